@@ -13,6 +13,7 @@ from locum.problem.constraints import Constraint, parse_constraint
 from locum.problem.distributions import as_number
 from locum.problem.errors import InputError, listed, located
 from locum.problem.feasible import all_hold, feasible_units, require_feasible
+from locum.problem.individuals import Individuals
 from locum.problem.joints import Draws
 from locum.problem.limits import CONSTRAINTS, INPUTS
 from locum.problem.parameters import Parameter, build_parameter
@@ -64,6 +65,7 @@ class Domain:
     held: dict[str, float]
     constraints: tuple[Constraint, ...] = ()  # the prior's, and those on the varied settings
     tail: float = 0.0  # the probability that the cube leaves off each end of an unbounded prior
+    individuals: Individuals | None = None  # a run's size is in neither `names` nor `held`
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -98,13 +100,21 @@ class Domain:
             inside &= setting.allows(points[:, free + i])
         return inside & all_hold(self.constraints, self.inputs(points), len(points))
 
-    def inputs(self, points: Matrix) -> dict[str, Vector]:
+    def sized(self, count: int, sizes: Vector | None = None) -> dict[str, Vector]:
+        """The input that gives each of `count` runs its size, if locum chooses that."""
+        if (own := self.individuals) is None:
+            return {}
+        chosen = own.usual if sizes is None else sizes
+        return {own.input: own.allowed(np.broadcast_to(chosen, count))}
+
+    def inputs(self, points: Matrix, sizes: Vector | None = None) -> dict[str, Vector]:
         """Every input that the model receives."""
         free = len(self.prior.names)
         return {
             **self.prior.columns(points[:, :free]),
             **{setting.name: points[:, free + i] for i, setting in enumerate(self.settings)},
             **{name: np.full(len(points), value) for name, value in self.held.items()},
+            **self.sized(len(points), sizes),
         }
 
     def comparable(self, runs: Runs) -> Runs:
@@ -112,7 +122,7 @@ class Domain:
 
         Runs from a table are always kept, because the user has said that they are the study's.
         """
-        ours = {*self.varied, *self.held}
+        ours = {*self.varied, *self.held, *self.sized(0)}
         extra = [n for n in runs.input_names if n not in ours and not n.startswith(STRATEGY_MARK)]
         mismatches = np.isnan(runs.points(sorted(ours))).sum(axis=1)
         mismatches += np.isfinite(runs.points(extra)).sum(axis=1)
@@ -151,11 +161,13 @@ class Space:
     parameters: tuple[Parameter, ...]
     settings: tuple[Setting, ...] = ()
     constraints: tuple[Constraint, ...] = ()
+    individuals: Individuals | None = None
 
     @property
     def input_names(self) -> tuple[str, ...]:
         names = [name for parameter in self.parameters for name in parameter.names]
-        return (*names, *(setting.name for setting in self.settings))
+        size = [self.individuals.input] if self.individuals else []
+        return (*names, *(setting.name for setting in self.settings), *size)
 
     @property
     def means(self) -> dict[str, float]:
@@ -235,7 +247,8 @@ class Space:
                     "job does not vary. Change the constraint or those values."
                 )
         on_prior = tuple(each for each in active if not each.names & chosen)
-        return Domain(Prior(tuple(varied), on_prior, held), tuple(settings), held, active, tail)
+        prior = Prior(tuple(varied), on_prior, held)
+        return Domain(prior, tuple(settings), held, active, tail, self.individuals)
 
 
 def build_space(
@@ -266,6 +279,8 @@ def build_space(
 
 
 def _setting(name: str, keys: Mapping[str, Any]) -> Setting:
+    for key in (key for key in ("low", "high") if keys.get(key) is None):
+        raise InputError(f"{key} is missing. Add it.")
     low, high = as_number("low", keys.get("low")), as_number("high", keys.get("high"))
     if low >= high:
         raise InputError(f"low ({low:g}) must be below high ({high:g}). Correct one of them.")

@@ -30,7 +30,7 @@ def domain_of(space: Space, ranged: Sequence[str]) -> Domain:
     names = [n for p in space.parameters for n in p.names if n in ranged or not p.fixed]
     chosen = tuple(Setting(name, usual[name], usual[name], usual[name]) for name in names)
     held = {name: value for name, value in usual.items() if name not in names}
-    return Domain(Prior(()), chosen, held)
+    return Domain(Prior(()), chosen, held, individuals=space.individuals)
 
 
 @dataclass(frozen=True)
