@@ -16,8 +16,8 @@ from locum.study.spec.errors import with_flags
 from locum.study.spec.loading import Definition
 
 REQUEST = "request"  # the key in a summary
-# The first two bear on how runs are made, and the model is among the premises.
-LEFT_OUT = {"max_runs", "batch", "simulator"}
+# The first three bear on how runs are made, and the model is among the premises.
+LEFT_OUT = {"max_runs", "max_individuals", "batch", "simulator"}
 
 
 def options_mark(study: Definition, analysis: Analysis, flags: Mapping[str, Any]) -> str:

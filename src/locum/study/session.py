@@ -22,6 +22,7 @@ from locum.study.scenario_checks import EndedJob, require_distinct_models, with_
 from locum.study.spec.errors import with_flags
 from locum.study.spec.loading import DRAFT, Definition
 from locum.study.spec.models import dependencies, model_of, options_of, software_of
+from locum.study.spec.schema import AnalysisKeys
 from locum.study.study_checks import StudyChecks
 from locum.study.unused_terms import unused_terms
 from locum.study.verdicts import Judged
@@ -35,7 +36,8 @@ from locum.workflows.result import Result
 from locum.workflows.strategy import CONVERGED, NO_SIMULATOR
 
 RESUME = "Finished runs are kept. Run the same command again to go on from here."
-CHOICES = ("method", "emulator", "acquisition", "discrepancy", "max_runs", "batch")  # of `Options`
+# The keys that `Options` takes.
+CHOICES = ("method", "emulator", "acquisition", "discrepancy", *AnalysisKeys.model_fields)
 
 
 @dataclass(frozen=True)

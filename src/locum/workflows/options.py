@@ -19,10 +19,12 @@ class Options:
     acquisition: str = "auto"
     discrepancy: bool = False
     max_runs: int | None = None  # None: the method's own default
+    max_individuals: int | None = None  # summed over its runs; None: no limit
     batch: int | None = None  # None unless the user chose one
     has_simulator: bool = True
     stochastic: bool = False
     common_seeds: bool = False
+    chance: str = "monte-carlo"  # or "real": the targets are one realisation of the model
     by_hand: bool = False  # the model is run by the user, through `ask` and `tell`
     jobs: int = 1  # that --max-runs would be shared among, if each now has a budget of its own
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeAlias
 
 from numpy.random import Generator
 
-from locum.problem.arrays import Matrix
+from locum.problem.arrays import Matrix, Vector
 from locum.problem.runs import Runs
 
 CONVERGED, BUDGET, NO_SIMULATOR = "converged", "budget", "no-simulator"  # why an analysis stops
@@ -23,6 +23,7 @@ class Propose:
     notes: Notes
     progress: str = ""  # a few words on how the analysis stands
     seeds: Sequence[int] = ()  # one for each point, where points are to share their random numbers
+    sizes: Vector | None = None  # individuals at each point; rounded, and kept within their range
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,10 @@ from pydantic import create_model
 from locum.files.cells import EITHER_WAY, text_of
 from locum.files.text import decode, read_bytes
 from locum.problem.errors import InputError, did_you_mean, listed, located
+from locum.problem.individuals import Individuals
 from locum.problem.limits import STUDY_SIZE
-from locum.problem.space import Space
+from locum.problem.runs import STRATEGY_MARK
+from locum.problem.space import RESERVED_NAMES, Space
 from locum.problem.targets import Targets
 from locum.report.terms import Terms
 from locum.study.analyses import ANALYSES, load_row
@@ -49,6 +51,9 @@ from locum.study.spec.wording import terms_of, with_scenario_terms
 
 FORMAT = 1
 USUAL_NAME = "study.toml"
+MAX_SIZE = (
+    10**15
+)  # of a run; inputs are stored as doubles, which hold every whole number up to this
 DRAFT = (
     "this is a draft, whose inputs and priors were guessed. Check them, then delete the line "
     "`draft = true`."
@@ -237,7 +242,7 @@ class Definition:
             return replace(self, simulator=shared)
         owner = SCENARIOS if self.scenario and self.scenario.swaps == name else name
         bare = replace(self, simulator=own, table=None, targets=None, warnings=(), owner=owner)
-        return replace(_with_runs(bare), targets=self.targets)
+        return replace(_with_runs(_with_sizes(bare)), targets=self.targets)
 
 
 def load_definition(path: str | Path) -> Definition:
@@ -318,6 +323,7 @@ def build_definition(data: Mapping[str, Any], folder: Path, source: str) -> Defi
         notes=notes,
         terms=terms_of(keys, notes, None, readings),
     ).with_tables(readings)
+    bare = _with_sizes(bare)
     study = _with_data(bare, keys)
     whole = study.whole and _with_scenarios(study.whole, bare, keys, scenarios)
     study = _with_scenarios(replace(study, whole=whole), bare, keys, scenarios)
@@ -339,7 +345,13 @@ def _in_scenario(
 ) -> Definition:
     scenario = scenario_of(name, own, keys, study.source)
     place = f"{study.source}, {scenario.section}"
-    changes = changed_inputs(scenario, own.set, study.space, keys, study.folder, study.source)
+    if (size := study.space.individuals) and size.input in own.set:
+        raise InputError(
+            f"{place}.set: {size.input} is the size of a run, which locum chooses, and on which no "
+            "result depends. Remove it."
+        )
+    unsized = replace(study.space, individuals=None)
+    changes = changed_inputs(scenario, own.set, unsized, keys, study.folder, study.source)
     replaced = study.for_analysis("psa") if scenario.swaps == "psa" else study
     own = seeded_like(own, replaced.simulator)
     given = dict(own.simulator or ())
@@ -363,6 +375,7 @@ def _in_scenario(
     changed = replace(changed, warnings=(*changed.warnings, *changes.warnings))
     if scenario.swaps and own.simulator:
         changed = _with_model(changed, own.simulator, f"{place}.simulator")
+    changed = _with_sizes(changed)
     if own.targets is None:
         return _with_runs(replace(changed, targets=study.targets))
     return _with_data(changed, keys.model_copy(update={"targets": own.targets}))
@@ -387,6 +400,29 @@ def _with_model(study: Definition, model: OwnSimulator, place: str) -> Definitio
         study = replace(study, simulator=spec, owner=SCENARIOS)
     own = {"psa": psa.model_copy(update={"simulator": called})} if psa else {}
     return replace(study, keys={**study.keys, **own})
+
+
+def _with_sizes(study: Definition) -> Definition:
+    """With the `individuals` of its own simulator in its space, and no other's."""
+    space = replace(study.space, individuals=None)
+    if (keys := study.simulator.individuals) is None:
+        return replace(study, space=space)
+    name = keys.input
+    with located(f"{study.place}.individuals"):
+        if keys.low > keys.high:
+            raise InputError(f"low ({keys.low:,}) is above high ({keys.high:,}). Swap them.")
+        if keys.high > MAX_SIZE:
+            raise InputError(f"high cannot be above {MAX_SIZE:,}. Lower it.")
+        if name in space.input_names:
+            raise InputError(
+                f'"{name}" is already a parameter or a setting. Remove it there, since locum now '
+                "chooses it. Runs that were made with it are still used."
+            )
+        if not name or name != name.strip():
+            raise InputError('input must name an input of the model, as in input = "n_people".')
+        if name in (*RESERVED_NAMES, "strategy") or name.startswith(STRATEGY_MARK):
+            raise InputError(f'locum uses the name "{name}" itself. Choose another.')
+    return replace(study, space=replace(space, individuals=Individuals(name, keys.low, keys.high)))
 
 
 def _with_data(bare: Definition, keys: StudyKeys) -> Definition:

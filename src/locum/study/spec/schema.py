@@ -108,6 +108,12 @@ class KeyTable(BaseModel):
         return {key: value for key, value in renamed.items() if value is not None}
 
 
+class IndividualsKeys(KeyTable):
+    input: str
+    low: Count
+    high: Count
+
+
 class SimulatorSpec(KeyTable):
     python: Annotated[Any, AfterValidator(_function)] = None  # "file.py:function", or a callable
     r: str | None = None
@@ -115,9 +121,28 @@ class SimulatorSpec(KeyTable):
     runs: Annotated[Any, AfterValidator(_runs)] = None
     stochastic: StrictBool = False
     seeds: Literal["independent", "common"] = "independent"
+    individuals: IndividualsKeys | None = None
+    chance: Literal["monte-carlo", "real"] = "monte-carlo"
     timeout: Positive | None = None
     depends: Texts = ()
     version: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _implies_stochastic(cls, keys: Any) -> Any:
+        if not isinstance(keys, Mapping):
+            return keys
+        is_sized, is_real = keys.get("individuals") is not None, keys.get("chance") == "real"
+        if is_sized and is_real:
+            raise ValueError(
+                'has both individuals and chance = "real". Real chance belongs to a population of '
+                "one size, so remove individuals, and fix that size under [parameters]"
+            )
+        if (is_sized or is_real) and keys.get("stochastic") is False:
+            key = "individuals" if is_sized else 'chance = "real"'
+            raise ValueError(f"has {key}, so the model is random. Remove stochastic = false")
+        is_implied = (is_sized or is_real) and keys.get("stochastic") is None
+        return {**keys, "stochastic": True} if is_implied else keys
 
     @property
     def kinds(self) -> list[str]:
@@ -149,6 +174,8 @@ class ParameterKeys(KeyTable):
     propagate: StrictBool = False
     level: Real | None = None  # the coverage of low and high
     integer: StrictBool = False
+    values: Any = None  # a list of numbers or of text
+    probabilities: Any = None  # one for each of the values
     # Other names for the keys above, which the family gives their meaning.
     min: Real | None = None
     max: Real | None = None
@@ -167,9 +194,10 @@ class ParameterKeys(KeyTable):
 
 
 class SettingKeys(KeyTable):
-    low: Real
-    high: Real
-    default: Real | None = None
+    low: Real | None = None
+    high: Real | None = None
+    values: Any = None  # a list of numbers or of text, in the place of low and high
+    default: Any = None  # a number, or one of the values
     integer: StrictBool = False
 
 
@@ -177,6 +205,7 @@ class AnalysisKeys(KeyTable):
     """What the table of every analysis has."""
 
     max_runs: Count | None = None
+    max_individuals: Count | None = None
     batch: Count | None = None
 
 
@@ -280,6 +309,7 @@ class StudyKeys(KeyTable):
     draft: StrictBool = False
     seed: Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole)] = 1
     targets: TableSource = None
+    target_covariance: TableSource = None
     constraints: Texts = ()
     simulator: SimulatorSpec
     parameters: dict[str, ParameterKeys] = {}
