@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from locum.problem.individuals import Individuals
 from locum.workflows.strategy import BUDGET, CONVERGED
 
 # The budget that is suggested next is twice the last, and at least this much larger. An analysis
@@ -24,6 +25,7 @@ class Options:
     has_simulator: bool = True
     stochastic: bool = False
     common_seeds: bool = False
+    individuals: Individuals | None = None  # the range of sizes, if locum chooses them
     chance: str = "monte-carlo"  # or "real": the targets are one realisation of the model
     by_hand: bool = False  # the model is run by the user, through `ask` and `tell`
     jobs: int = 1  # that --max-runs would be shared among, if each now has a budget of its own
@@ -40,8 +42,13 @@ class Options:
         if stopped == CONVERGED:
             return "Run again with another --seed, which goes on from these runs."
         flag = f"--max-runs {self.jobs * max(2 * budget, budget + MIN_EXTRA_RUNS, needed)}"
+        limit = f"{budget} runs"
+        if (most := self.max_individuals) is not None and self.individuals:
+            # Either limit may have stopped it. The new one has room for a run of any size.
+            flag = f"--max-individuals {most + max(most, self.individuals.high)} {flag}"
+            limit = f"{most:,} individuals or {limit}"
         advice = f"Run again with {flag}; no run is repeated."
         if self.by_hand:
             ask += f" {flag}" if stopped == BUDGET else ""
             advice = f"Get more runs with `{ask}`, and give their outputs to `locum tell`."
-        return f"Stopped at the budget of {budget} runs. {advice}" if stopped == BUDGET else advice
+        return f"Stopped at the budget of {limit}. {advice}" if stopped == BUDGET else advice

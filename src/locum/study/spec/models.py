@@ -39,6 +39,7 @@ def options_of(definition: Definition, by_hand: bool, **chosen: Any) -> Options:
         by_hand=by_hand,
         stochastic=spec.stochastic,
         common_seeds=spec.seeds == COMMON,
+        individuals=definition.space.individuals,
         chance=spec.chance,
     )
 
