@@ -80,6 +80,7 @@ def gains_from_doubling(emulator: Emulator, points: Matrix) -> Gains:
     points = points[rng.permutation(len(points))[: 2 * PILOT_RUNS]]
     # Only the design counts. The outputs are made to differ, so that repeats are not copies.
     design = reduce_replicates(points, rng.random((len(points), 1)), np.zeros(len(points)))
+    doubled = replace(design, precision=2 * design.precision)
     halves = [rng.permutation(len(design))[: len(design) // 2 + 1] for _ in range(HALF_SAMPLES)]
     by_runs, by_individuals = np.full((2, count), np.nan)
     with one_thread():
@@ -88,7 +89,7 @@ def gains_from_doubling(emulator: Emulator, points: Matrix) -> Gains:
             hyper = part.fit.hyper
             now = _error(factor_with_jitter(design, hyper))
             fewer = np.mean([_error(factor_with_jitter(design.rows(h), hyper)) for h in halves])
-            quieter = _error(factor_with_jitter(replace(design, counts=2 * design.counts), hyper))
+            quieter = _error(factor_with_jitter(doubled, hyper))
             gain = np.clip(1 - quieter / now, 0, 1 - 0.5**0.5) * (
                 part.fit.nugget.mean() > MAX_JITTER
             )
@@ -104,5 +105,5 @@ def gains_from_doubling(emulator: Emulator, points: Matrix) -> Gains:
 
 def _error(fit: Factored) -> float:
     """The root mean variance of the mean response at a run that is left out."""
-    variance = fit.left_out_variance - fit.nugget / fit.data.counts
+    variance = fit.left_out_variance - fit.nugget / fit.data.precision
     return float(np.sqrt(max(variance.mean(), 1e-300)))

@@ -18,6 +18,7 @@ from typing import Protocol
 
 import numpy as np
 
+from locum.emulators.sampling import Sampling
 from locum.emulators.transforms import InputWarp, OutputTransform
 from locum.problem.arrays import Array, Indices, Matrix, Vector
 
@@ -28,6 +29,7 @@ class Hints:
 
     stochastic: bool = False
     resolution: Vector | None = None  # see `transforms.candidates`
+    sampling: Sampling | None = None
 
     def of(self, outputs: Indices) -> "Hints":
         resolution = None if self.resolution is None else self.resolution[outputs]
@@ -89,7 +91,10 @@ class Emulator(Protocol):
     def predict(self, points: Matrix) -> Latent: ...
 
     def noise(self, points: Matrix) -> Matrix:
-        """(points, groups): a single run's variance about the mean, in multiples of B_g."""
+        """(points, groups): a single run's variance about the mean, in multiples of B_g.
+
+        Where runs have sizes, it is that of a run of `Sampling.reference` individuals.
+        """
         ...
 
     def covariance(self, group: int, a: Array, b: Array) -> Array:

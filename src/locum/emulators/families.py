@@ -32,7 +32,7 @@ class Family:
 
 
 def _gp(points: Matrix, outputs: Matrix, hints: Hints, rng: Generator) -> Emulator:
-    return fit_gp(points, outputs, resolution=hints.resolution)
+    return fit_gp(points, outputs, resolution=hints.resolution, sampling=hints.sampling)
 
 
 def _load_gp(arrays: Mapping[str, Array]) -> Emulator:

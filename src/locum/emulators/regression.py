@@ -214,7 +214,7 @@ def _error_share(held: HeldOut, leverage: Vector) -> tuple[Vector, Indices, Matr
     pilot = fit_gp(points, observed, resolution=np.full(count, np.inf))
     reference = pilot.held_out.predicted[site[rows]]
     noise = pilot.noise(pilot.held_out.points)
-    own = np.maximum(pilot.held_out.scale - noise / pilot.data.counts[:, None], 0)
+    own = np.maximum(pilot.held_out.scale - noise / pilot.data.precision[:, None], 0)
     noise, own = (per_output(pilot.groups, part, count).mean(axis=0) for part in (noise, own))
 
     squares, best = (observed - held.predicted[rows]) ** 2, (observed - reference) ** 2

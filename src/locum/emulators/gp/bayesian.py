@@ -80,7 +80,13 @@ class GroupMixture(Group):
 
 
 def fit_bayesian(points: Matrix, outputs: Matrix, hints: Hints, rng: Generator) -> GaussianProcess:
-    mode = fit_gp(points, outputs, resolution=hints.resolution, max_runs=MAX_BAYESIAN_RUNS)
+    mode = fit_gp(
+        points,
+        outputs,
+        resolution=hints.resolution,
+        sampling=hints.sampling,
+        max_runs=MAX_BAYESIAN_RUNS,
+    )
     count = int(np.clip(DRAWS_TIMES_RUNS // len(mode.data), MIN_DRAWS, MAX_DRAWS))
     parts = [_mixture(part, sample_hyperparameters(part.fit, count, rng)) for part in mode.parts]
     return replace(mode, parts=tuple(parts), family="gp-bayesian")

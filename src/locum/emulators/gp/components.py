@@ -14,6 +14,7 @@ import numpy as np
 from locum.emulators.emulator import ErrorGroup, HeldOut, Latent
 from locum.emulators.gp.fitting import fit_groups, pilot_scales
 from locum.emulators.gp.model import GaussianProcess, load_gp
+from locum.emulators.sampling import Sampling
 from locum.emulators.transforms import NONE, InputWarp, OutputTransform, candidates
 from locum.problem.arrays import Array, Indices, Matrix, Vector
 
@@ -83,6 +84,7 @@ def fit_components(
     sd: Vector,
     resolution: Vector,
     remoteness: Vector,
+    sampling: Sampling | None = None,
 ) -> Components:
     """`centre` and `sd` are each output's target; NaN for an output that has none.
 
@@ -90,14 +92,16 @@ def fit_components(
     density cheap. See `Hyperparameters.slack` for `remoteness`.
     """
     transform = _common_transform(
-        pilot_scales(points, outputs, resolution, remoteness)[1], outputs, resolution
+        pilot_scales(points, outputs, resolution, remoteness, sampling)[1], outputs, resolution
     )
     latent, varies = transform(outputs), np.ptp(outputs, axis=0) > 0
     mixed = np.flatnonzero(np.isfinite(sd) & varies)
     part = transform.take(mixed)
     target = part.inside(centre[mixed], sd[mixed] / 2)
     unit = sd[mixed] / part.slope(target)
-    variance, axes = _principal_axes((latent[:, mixed] - target) / unit)
+    variance, axes = _principal_axes(
+        (latent[:, mixed] - target) / unit, (sampling or Sampling()).precision(len(points))
+    )
 
     mixing, components = np.eye(len(sd)), latent.copy()
     mixing[np.ix_(mixed, mixed)] = axes.T * unit
@@ -106,7 +110,9 @@ def fit_components(
     groups: list[Indices] = [mixed[band == each] for each in np.unique(band)]
     if len(others := np.setdiff1d(np.flatnonzero(varies), mixed)):
         groups.append(others)
-    return Components(fit_groups(points, components, groups, remoteness), mixing, transform)
+    return Components(
+        fit_groups(points, components, groups, remoteness, sampling), mixing, transform
+    )
 
 
 def _common_transform(
@@ -125,7 +131,7 @@ def _common_transform(
     return OutputTransform(kinds, offset)
 
 
-def _principal_axes(gaps: Matrix) -> tuple[Vector, Matrix]:
+def _principal_axes(gaps: Matrix, precision: Vector) -> tuple[Vector, Matrix]:
     size = np.sqrt((gaps**2).mean(axis=1))
-    weight = 1 / np.maximum(size / max(MAX_DISTANCE, float(np.median(size))), 1) ** 2
+    weight = precision / np.maximum(size / max(MAX_DISTANCE, float(np.median(size))), 1) ** 2
     return np.linalg.eigh(np.atleast_2d(np.cov(gaps.T, aweights=weight)))

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from locum.emulators.sampling import Sampling
 from locum.problem.arrays import Array, Indices, Matrix, Vector
 
 
@@ -15,16 +16,31 @@ class Training:
 
     points: Matrix
     means: Matrix  # (n, m), latent
-    counts: Vector
-    scatter: Matrix  # (n, m): sum of squares of the replicates about their mean
+    counts: Vector  # of the replicates, which gives their degrees of freedom
+    scatter: Matrix  # (n, m): their sum of squares about their mean, weighted by their sizes
     remoteness: Vector  # zero for runs that must be matched; see `Hyper.slack`
+    precision: Vector  # the sum of their sizes, over the reference size
 
     def __len__(self) -> int:
         return len(self.points)
 
     @cached_property
     def effective_outputs(self) -> float:
-        return independent_outputs(self.means)
+        return independent_outputs(self.means, self.sizes)
+
+    @cached_property
+    def sizes(self) -> Vector:
+        """The mean size of the replicates at each point, over the reference size."""
+        return self.precision / self.counts
+
+    @cached_property
+    def centre(self) -> Vector:
+        """The prior mean of each output."""
+        return self.average(self.means)
+
+    def average(self, values: Matrix) -> Vector:
+        """The mean of each column, weighted so that small runs do not put their noise in it."""
+        return np.average(values, axis=0, weights=self.sizes)
 
     def rows(self, rows: Indices) -> "Training":
         return Training.load({name: column[rows] for name, column in self.arrays().items()})
@@ -34,19 +50,23 @@ class Training:
 
     def arrays(self) -> dict[str, Array]:
         replicates = {"means": self.means, "counts": self.counts, "scatter": self.scatter}
+        if (self.precision != self.counts).any():
+            replicates["precision"] = self.precision
         return {"points": self.points, **replicates, "remoteness": self.remoteness}
 
     @staticmethod
     def load(arrays: Mapping[str, Array]) -> "Training":
         replicates = arrays["means"], arrays["counts"], arrays["scatter"]
-        return Training(arrays["points"], *replicates, arrays["remoteness"])
+        precision = arrays.get("precision", arrays["counts"])
+        return Training(arrays["points"], *replicates, arrays["remoteness"], precision)
 
 
-def independent_outputs(outputs: Matrix) -> float:
+def independent_outputs(outputs: Matrix, weights: Vector | None = None) -> float:
     """The effective number of independent outputs: (Σλ)² / Σλ² for their correlation matrix."""
     if outputs.shape[1] == 1:
         return 1.0
-    unit = outputs - outputs.mean(axis=0)
+    unit = outputs - np.average(outputs, axis=0, weights=weights)
+    unit = unit if weights is None else unit * np.sqrt(weights)[:, None]
     unit = unit / np.maximum(np.linalg.norm(unit, axis=0), 1e-300)
     return float(max(outputs.shape[1] ** 2 / max(((unit.T @ unit) ** 2).sum(), 1.0), 1.0))
 
@@ -59,19 +79,22 @@ def distinct(points: Matrix) -> tuple[Indices, Indices]:
     return first[order], np.argsort(order)[inverse]
 
 
-def reduce_replicates(points: Matrix, latent: Matrix, remoteness: Vector) -> Training:
+def reduce_replicates(
+    points: Matrix, latent: Matrix, remoteness: Vector, sampling: Sampling | None = None
+) -> Training:
     first, site = distinct(points)
+    sizes = (sampling or Sampling()).precision(len(points))
     counts, scatter = np.ones(len(first)), np.zeros((len(first), latent.shape[1]))
-    means = latent[first]
+    means, precision = latent[first], sizes[first]
     if len(first) < len(points):
         kept = _not_copies(site, latent)
         site, deviation = site[kept], latent[kept] - means[site[kept]]
-        counts = np.bincount(site).astype(float)
+        counts, precision = np.bincount(site).astype(float), np.bincount(site, sizes[kept])
         shift = np.zeros_like(means)
-        np.add.at(shift, site, deviation / counts[site, None])
-        np.add.at(scatter, site, (deviation - shift[site]) ** 2)
+        np.add.at(shift, site, sizes[kept, None] * deviation / precision[site, None])
+        np.add.at(scatter, site, sizes[kept, None] * (deviation - shift[site]) ** 2)
         means = means + shift
-    return Training(points[first], means, counts, scatter, remoteness[first])
+    return Training(points[first], means, counts, scatter, remoteness[first], precision)
 
 
 def _not_copies(site: Indices, latent: Matrix) -> Indices:

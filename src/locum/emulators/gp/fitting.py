@@ -14,6 +14,7 @@ from locum.emulators.gp.data import Training, distinct, reduce_replicates
 from locum.emulators.gp.kernels import KERNELS, Hyperparameters, first_guess, likely_warp
 from locum.emulators.gp.likelihood import Derivatives, Factored, factor_with_jitter, optimise
 from locum.emulators.gp.model import GaussianProcess, Group
+from locum.emulators.sampling import Sampling
 from locum.emulators.transforms import InputWarp, OutputTransform, candidates, chosen_transform
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 
@@ -42,6 +43,7 @@ def fit_gp(
     *,
     resolution: Vector | None = None,
     remoteness: Vector | None = None,
+    sampling: Sampling | None = None,
     max_groups: int = MAX_GROUPS,
     max_runs: int = MAX_RUNS,
 ) -> GaussianProcess:
@@ -50,21 +52,29 @@ def fit_gp(
     See `transforms.candidates` for `resolution` and `Hyperparameters.slack` for `remoteness`.
     """
     remoteness = np.zeros(len(points)) if remoteness is None else remoteness
-    shared, transform = _search(points, outputs, remoteness, resolution)
+    shared, transform = _search(points, outputs, remoteness, resolution, sampling)
     groups = [] if shared is None else _grouped(shared, max_groups)
-    return _conditioned(points, outputs, remoteness, transform, groups, max_runs)
+    return _conditioned(points, outputs, remoteness, transform, groups, sampling, max_runs)
 
 
 def fit_groups(
-    points: Matrix, outputs: Matrix, groups: Sequence[Indices], remoteness: Vector
+    points: Matrix,
+    outputs: Matrix,
+    groups: Sequence[Indices],
+    remoteness: Vector,
+    sampling: Sampling | None = None,
 ) -> GaussianProcess:
     """Fit outputs that are already on their scales, in groups that are already known."""
     rows = _even_subset(points, outputs, _search_size(points))
-    data = reduce_replicates(points[rows], outputs[rows], remoteness[rows])
+    data = reduce_replicates(
+        points[rows], outputs[rows], remoteness[rows], sampling and sampling.take(rows)
+    )
     guess = first_guess(likely_warp(points), SMOOTHEST)
     fits = [optimise(factor_with_jitter(data.outputs(group), guess)) for group in groups]
     found = [Group(group, _best_kernel(fit)) for group, fit in zip(groups, fits, strict=True)]
-    return _conditioned(points, outputs, remoteness, OutputTransform.none(outputs.shape[1]), found)
+    return _conditioned(
+        points, outputs, remoteness, OutputTransform.none(outputs.shape[1]), found, sampling
+    )
 
 
 def _conditioned(
@@ -73,11 +83,17 @@ def _conditioned(
     remoteness: Vector,
     transform: OutputTransform,
     groups: list[Group],
+    sampling: Sampling | None,
     max_runs: int = MAX_RUNS,
 ) -> GaussianProcess:
     def training(size: int) -> Training:
         rows = _even_subset(points, outputs, size)
-        return reduce_replicates(points[rows], transform(outputs[rows]), remoteness[rows])
+        return reduce_replicates(
+            points[rows],
+            transform(outputs[rows]),
+            remoteness[rows],
+            sampling and sampling.take(rows),
+        )
 
     data = training(max_runs)
     polish = training(POLISH_RUNS) if len(data) > POLISH_RUNS else data
@@ -86,11 +102,15 @@ def _conditioned(
 
 
 def pilot_scales(
-    points: Matrix, outputs: Matrix, resolution: Vector | None, remoteness: Vector | None = None
+    points: Matrix,
+    outputs: Matrix,
+    resolution: Vector | None,
+    remoteness: Vector | None = None,
+    sampling: Sampling | None = None,
 ) -> tuple[InputWarp, OutputTransform]:
     """The warps and transforms that a quick fit finds, for other families to use."""
     remoteness = np.zeros(len(points)) if remoteness is None else remoteness
-    shared, transform = _search(points, outputs, remoteness, resolution)
+    shared, transform = _search(points, outputs, remoteness, resolution, sampling)
     return likely_warp(points) if shared is None else shared.fit.hyper.warp, transform
 
 
@@ -106,7 +126,11 @@ def pilot_fit(
 
 
 def _search(
-    points: Matrix, outputs: Matrix, remoteness: Vector, resolution: Vector | None
+    points: Matrix,
+    outputs: Matrix,
+    remoteness: Vector,
+    resolution: Vector | None,
+    sampling: Sampling | None = None,
 ) -> tuple[Group | None, OutputTransform]:
     """One correlation for all the outputs that vary, and each output's transform."""
     varying = np.flatnonzero(np.ptp(outputs, axis=0) > 0)
@@ -117,9 +141,10 @@ def _search(
     guess = first_guess(likely_warp(points), SMOOTHEST)
     rows = _even_subset(points, outputs, _search_size(points))
     points, outputs, remoteness = points[rows], outputs[rows], remoteness[rows]
+    sampling = sampling and sampling.take(rows)
 
     def factored(transform: OutputTransform, hyper: Hyperparameters) -> Factored:
-        data = reduce_replicates(points, transform(outputs), remoteness)
+        data = reduce_replicates(points, transform(outputs), remoteness, sampling)
         return factor_with_jitter(data.outputs(varying), hyper)
 
     fit, single = factored(transform, guess), outputs[distinct(points)[0]]
@@ -165,7 +190,9 @@ def _or_logarithms(fit: Factored) -> Factored:
 
 def _or_shorter_lengths(fit: Factored) -> Factored:
     """Restart from short length scales, since at long ones an oscillation looks like noise."""
-    if (fit.residuals.var(axis=0) <= MAX_UNEXPLAINED_SHARE * fit.centred.var(axis=0)).all():
+    missed = fit.residuals - fit.data.average(fit.residuals)
+    unexplained, total = fit.data.average(missed**2), fit.data.average(fit.centred**2)
+    if (unexplained <= MAX_UNEXPLAINED_SHARE * total).all():
         return fit
     guess = first_guess(fit.hyper.span, SMOOTHEST)
     starts = [factor_with_jitter(fit.data, guess.with_lengths(share)) for share in RESTART_LENGTHS]
@@ -207,7 +234,7 @@ def _polished(group: Group, polish: Training, data: Training) -> Factored:
     fit = group.fit
     if len(polish) > len(fit.data):
         fit = optimise(factor_with_jitter(polish.outputs(group.outputs), fit.hyper), POLISH_STEPS)
-    if np.median(fit.nugget / fit.data.counts / fit.left_out_variance) > MIN_NOISE_SHARE:
+    if np.median(fit.nugget / fit.data.precision / fit.left_out_variance) > MIN_NOISE_SHARE:
         fit = _with_varying_noise(fit)
     if len(data) > len(fit.data):
         fit = factor_with_jitter(data.outputs(group.outputs), fit.hyper)

@@ -22,7 +22,7 @@ MAX_ITERATIONS, LOSS_TOLERANCE = 40, 1e-4  # of L-BFGS; loose, which saves facto
 
 def fit_isotropic(points: Matrix, outputs: Matrix, hints: Hints, rng: Generator) -> GaussianProcess:
     """Its transforms, groups and kernels are those of the ordinary fit."""
-    free = fit_gp(points, outputs, resolution=hints.resolution)
+    free = fit_gp(points, outputs, resolution=hints.resolution, sampling=hints.sampling)
     return _isotropic(free, [_tied(part.fit, rng) for part in free.parts])
 
 

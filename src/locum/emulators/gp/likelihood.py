@@ -45,7 +45,7 @@ class Factored:
 
     @cached_property
     def centred(self) -> Matrix:
-        return self.data.means - self.data.means.mean(axis=0)
+        return self.data.means - self.data.centre
 
     @cached_property
     def weights(self) -> Matrix:
@@ -89,7 +89,7 @@ class Factored:
         return lapack.dpotrs(self.cholesky, right, lower=1)[0]
 
     def left_out_residuals(self, outputs: Matrix) -> Matrix:
-        return self.solve(outputs - outputs.mean(axis=0)) * self.left_out_variance[:, None]
+        return self.solve(outputs - self.data.average(outputs)) * self.left_out_variance[:, None]
 
     def left_out_density(self, outputs: Matrix) -> Vector:
         """Mean log density of the left-out runs for each output, at its best variance."""
@@ -118,7 +118,7 @@ def factor(data: Training, hyper: Hyperparameters) -> Factored | None:
     blas.dsyrk(hyper.trend, trend_basis(warped), beta=1, c=covariance, lower=1, overwrite_c=1)
     nugget = hyper.nugget(data.points)
     diagonal = np.einsum("ii->i", covariance)
-    diagonal += nugget / data.counts + hyper.slack * data.remoteness
+    diagonal += nugget / data.precision + hyper.slack * data.remoteness
     cholesky, failed = lapack.dpotrf(covariance, lower=1, overwrite_a=1)
     return None if failed else Factored(data, hyper, warped, nugget, cholesky)
 
@@ -146,7 +146,7 @@ class Derivatives:
         self.features = np.column_stack(
             [np.ones(len(points)), np.zeros(len(points)), hyper.noise_features(points)]
         )
-        self.diagonals = self.features * (at.nugget / at.data.counts)[:, None]
+        self.diagonals = self.features * (at.nugget / at.data.precision)[:, None]
         self.diagonals[:, 1] = hyper.slack * at.data.remoteness
 
     def gradient(self) -> Vector:

@@ -80,7 +80,7 @@ class Group:
             whitened = self.whiten(cross)
             explained[rows] = np.einsum("ij,ij->i", whitened, whitened)
         prior = 1 + fit.hyper.trend * (1 + ((warped - 0.5) ** 2).sum(axis=1))
-        return mean + fit.data.means.mean(axis=0), np.maximum(prior - explained, ROUNDING * prior)
+        return mean + fit.data.centre, np.maximum(prior - explained, ROUNDING * prior)
 
     def covariance(self, a: Array, b: Array) -> Array:
         def parts(points: Array) -> tuple[Array, Array]:
