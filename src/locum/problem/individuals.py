@@ -27,6 +27,11 @@ class Individuals:
         """The size of a run whose strategy chose none: the geometric mean, to two digits."""
         return int(self.allowed(round_size(math.sqrt(self.low * self.high))))
 
+    @property
+    def pilot(self) -> int:
+        """The size of first runs, which show how noisy the model is: between `low` and `usual`."""
+        return int(self.allowed(round_size(math.sqrt(self.low * self.usual))))
+
     def allowed(self, sizes: ArrayLike) -> Vector:
         """The nearest whole numbers in the range."""
         return np.clip(np.round(np.asarray(sizes, float)), self.low, self.high)
