@@ -6,6 +6,7 @@ import numpy as np
 
 from locum.emulators.gp.fitting import fit_gp
 from locum.emulators.gp.model import GaussianProcess, Group
+from locum.emulators.sampling import Sampling
 from locum.problem.arrays import Array, Matrix, Vector
 
 # A quantity whose range is below this share of the numbers that it was computed from is a
@@ -49,10 +50,13 @@ class QuantityEmulator:
         """The derivative of `natural`."""
         return self.unit * self.gp.transform.slope(np.minimum(latent, self._ceiling)[:, None])[:, 0]
 
-    def predict_run(self, points: Matrix) -> tuple[Vector, Vector]:
-        """The value and sd, in natural units, of a new run at each point, its noise included."""
-        found = self.gp.predict(points)
-        mean, sd = found.mean[:, 0], np.sqrt((found.scale + self.gp.noise(points)).sum(axis=1))
+    def predict_run(self, points: Matrix, precision: Vector | float = 1.0) -> tuple[Vector, Vector]:
+        """The value and sd, in natural units, of a new run at each point, its noise included.
+
+        `precision` is each run's size over the reference size.
+        """
+        found, noise = self.gp.predict(points), self.gp.noise(points).sum(axis=1) / precision
+        mean, sd = found.mean[:, 0], np.sqrt(found.scale.sum(axis=1) + noise)
         low, high = self.natural(mean - self.sd * sd), self.natural(mean + self.sd * sd)
         return self.natural(mean), np.abs(high - low) / 2
 
@@ -62,7 +66,12 @@ class QuantityEmulator:
 
 
 def fit_quantity(
-    points: Matrix, values: Vector, magnitude: float, remoteness: Vector, noisy: bool
+    points: Matrix,
+    values: Vector,
+    magnitude: float,
+    remoteness: Vector,
+    noisy: bool,
+    sampling: Sampling | None = None,
 ) -> QuantityEmulator:
     """`magnitude` is the size of the numbers that the values were computed from."""
     if np.ptp(values) <= ROUNDING_SHARE * magnitude:
@@ -70,5 +79,11 @@ def fit_quantity(
     # The largest value becomes 2, so that the quantity is never taken for a probability.
     unit = float(values[np.abs(values).argmax()] / 2) or 1.0
     resolution = np.full(1, np.inf) if noisy else None  # the logarithm of a noisy value is biased
-    gp = fit_gp(points, values[:, None] / unit, resolution=resolution, remoteness=remoteness)
+    gp = fit_gp(
+        points,
+        values[:, None] / unit,
+        resolution=resolution,
+        remoteness=remoteness,
+        sampling=sampling,
+    )
     return QuantityEmulator(gp, unit, noisy)
