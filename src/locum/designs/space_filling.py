@@ -4,13 +4,14 @@ They are laid out in the unit cube, so that in natural units they follow the pri
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 from scipy.spatial.distance import cdist
 
 from locum.problem.arrays import Matrix, Vector
-from locum.problem.space import Domain, Setting
+from locum.problem.space import Domain, Setting, settings_from_unit
 
 SWAPS_PER_POINT = 20  # more swaps spread a design further, with falling returns
 MAX_SWAPS = 3000  # bounds the time
@@ -36,6 +37,8 @@ def space_filling(
     if n <= 0 or dimensions == 0:
         return np.empty((max(n, 0), dimensions))
     taken = np.empty((0, dimensions))
+    if domain.prior.discrete.groups:
+        domain = replace(domain, prior=domain.prior.with_even_categories)
     if existing is not None and len(existing):
         taken = domain.to_unit(existing[domain.feasible(existing)])
     if kind == "sobol":
@@ -116,13 +119,13 @@ def _sobol(domain: Domain, n: int, rng: Generator) -> Matrix:
 
 
 def _repaired(domain: Domain, unit: Matrix, taken: Matrix, rng: Generator) -> Matrix:
-    """Replace points that break a constraint, or that repeat once settings are whole numbers.
+    """Replace points that break a constraint, or that repeat once inputs are whole numbers.
 
     Each replacement is the one, of a few draws from the feasible region, farthest from the rest.
     """
     points = domain.from_unit(unit)
     keep = domain.feasible(points)
-    if any(setting.integer for setting in domain.settings):
+    if domain.discrete:
         _, firsts = np.unique(np.vstack([taken, domain.to_unit(points)]), axis=0, return_index=True)
         keep &= np.isin(len(taken) + np.arange(len(unit)), firsts)
     missing = len(unit) - keep.sum()
@@ -147,5 +150,4 @@ def setting_grid(settings: Sequence[Setting], count: int) -> Matrix:
         from scipy.stats import qmc
 
         unit = qmc.Halton(len(settings), scramble=False).random(count * len(settings))
-    columns = [setting.from_unit(u) for setting, u in zip(settings, unit.T, strict=True)]
-    return np.unique(np.column_stack(columns), axis=0)
+    return np.unique(settings_from_unit(settings, unit), axis=0)

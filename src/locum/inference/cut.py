@@ -120,7 +120,8 @@ def compare_passes(prior: Prior, first: Array, second: Array) -> tuple[float, fl
     The first is the error of their pooled means and log sds, in sds given φ. R̂ is the sd given φ
     across both passes over that within one, which is large if groups stay where they began.
     """
-    both = np.array([first, second])[..., ~_is_held(prior, first)]
+    both = prior.discrete.blurred(np.vstack([_flat(first), _flat(second)]))
+    both = both.reshape(2, *first.shape)[..., ~_is_held(prior, first)]
     within = np.maximum(both.var(axis=2, ddof=1).mean(axis=1), 1e-300)
     gaps = (both[0].mean(axis=1) - both[1].mean(axis=1)) / np.sqrt(within.mean(axis=0))
     of_means = np.sqrt(gaps.mean(axis=0) ** 2 + gaps.var(axis=0) / len(gaps)) / 2
@@ -137,7 +138,9 @@ class Groups:
 
     @staticmethod
     def at(posterior: EmulatedPosterior, states: Array) -> "Groups":
-        log_prior, terms = posterior.density_terms(_flat(states))
+        discrete = posterior.prior.discrete
+        log_prior, terms = posterior.density_terms(discrete.snap(_flat(states)))
+        log_prior = discrete.within_cells(_flat(states), log_prior)
         shape = states.shape[:2]
         return Groups(states, log_prior.reshape(shape), terms.reshape(*shape, -1))
 
@@ -183,9 +186,11 @@ class Mover:
         posterior, rng = self.posterior, self.rng
         held = _is_held(posterior.prior, groups.states)
         order, given = np.argsort(~held, kind="stable"), int(held.sum())  # φ first, for Cholesky
-        states, back = groups.states[..., order], np.argsort(order)
+        discrete, shape = posterior.prior.discrete, groups.states.shape
+        states = discrete.relaxed(_flat(groups.states), rng).reshape(shape)
+        states, back = states[..., order], np.argsort(order)
         log_prior, terms = groups.log_prior.copy(), groups.terms.copy()
-        low, high = (bound[order] for bound in posterior.bounds)
+        low, high = (bound[order] for bound in discrete.relaxed_bounds(*posterior.bounds))
         bijector = best_bijector(rng.permutation(_flat(states))[:MAX_FITTED], low, high)
         mapped, jacobian = (x.reshape(states.shape) for x in bijector.with_jacobian(_flat(states)))
         target = log_prior + groups.log_likelihood(posterior, beta)
@@ -231,7 +236,7 @@ class Mover:
                 self.sizes[kind] = np.clip(tuned, 1e-4, 1.0)
             if done + 1 >= least and 1 - _distance(origin, mapped[..., given:]) < limit:
                 break
-        return Groups(states[..., back], log_prior, terms)
+        return Groups(discrete.snap(_flat(states[..., back])).reshape(shape), log_prior, terms)
 
 
 def _distance(before: Array, now: Array) -> float:

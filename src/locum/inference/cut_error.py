@@ -43,7 +43,7 @@ def moments_given_phi(prior: Prior, theta: Matrix) -> Matrix:
     They are θ in sds given φ, half its square, and its product with each φ. The products respond
     to an error that differs along the ridge, and so spread the runs along it.
     """
-    label = group_labels(prior, theta)
+    label, theta = group_labels(prior, theta), prior.blurred(theta)
 
     def centred(values: Matrix) -> Matrix:
         sums: Array = np.zeros((label.max() + 1, values.shape[1]))

@@ -13,6 +13,7 @@ from locum.problem.prior import Prior
 STEP = 1e-4
 MAX_ITERATIONS = 60  # bounds the time; a search in ten parameters takes about half as many
 TOLERANCE = 1e-5  # in log density, which puts the point within about 0.005 sd of the mode
+MAX_CELLS = 5  # values of the discrete parameters, with the best starts, that each get a search
 RULED_OUT = 1e6  # stands for the negative log of a density of zero, which the search cannot take
 
 
@@ -28,8 +29,15 @@ def highest_density(
     def allowed(theta: Matrix) -> Vector:
         return np.where(np.isfinite(prior.log_density(theta)), log_density(theta), -np.inf)
 
+    if prior.discrete and (cell := prior.discrete.labels(starts)).any():
+        best = [allowed(starts[cell == each]).max() for each in range(cell.max() + 1)]
+        cells = np.argsort(best)[-MAX_CELLS:]
+        modes = np.array(
+            [highest_density(log_density, prior, draws, starts[cell == c]) for c in cells]
+        )
+        return modes[allowed(modes).argmax()]
     start = starts[(at_starts := allowed(starts)).argmax()]
-    free = ~prior.is_propagated & (np.ptp(draws, axis=0) > 0)
+    free = ~prior.is_propagated & ~prior.discrete.mask & (np.ptp(draws, axis=0) > 0)
     if not free.any() or not np.isfinite(top := at_starts.max()):
         return start
     sd, steps = draws[:, free].std(axis=0), STEP * np.eye(free.sum())

@@ -1,7 +1,7 @@
 """Draw from a posterior by independent repeats of SMC, and see that they agree."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from locum.inference.mixture import fit_mixture
 from locum.inference.posterior import EmulatedPosterior
 from locum.inference.smc import Tempered, temper
 from locum.problem.arrays import Matrix, Vector
+from locum.problem.discrete import Discrete
 
 REPEATS, DRAWS = 4, 4000  # as with the customary four chains of a thousand draws
 PARTICLES, PARTICLES_PER_PARAMETER = 1000, 50  # the mixture's covariances need more as d grows
@@ -38,9 +39,21 @@ def explore(posterior: EmulatedPosterior, rng: Generator, particles: int | None 
         groups = cut.start_groups(posterior, count, cut.MEMBERS, rng)
         return cut.temper_groups(posterior, groups, rng)
     start = posterior.sample_prior(particles or usual_particles(posterior), rng)
-    return temper(
-        posterior.density_terms, start, *posterior.bounds, rng, posterior.tempered_log_likelihood
-    )
+    discrete, path = posterior.prior.discrete, posterior.tempered_log_likelihood
+
+    def density(states: Matrix) -> tuple[Vector, Matrix]:
+        log_prior, terms = posterior.density_terms(discrete.snap(states))
+        return discrete.within_cells(states, log_prior), terms
+
+    bounds = discrete.relaxed_bounds(*posterior.bounds)
+    return _snapped(temper(density, discrete.relaxed(start, rng), *bounds, rng, path), discrete)
+
+
+def _snapped(tempered: Tempered, discrete: Discrete) -> Tempered:
+    """The particles moved in the continuous space of `problem/discrete.py`."""
+    particles = replace(tempered.particles, points=discrete.snap(tempered.particles.points))
+    stages = [(beta, discrete.snap(points)) for beta, points in tempered.stages]
+    return Tempered(particles, stages, tempered.finished)
 
 
 def usual_particles(posterior: EmulatedPosterior) -> int:
@@ -51,12 +64,14 @@ def refine(posterior: EmulatedPosterior, guide: Matrix, rng: Generator, particle
     """One pass from a mixture fitted to draws that cover the posterior. It needs few stages."""
     if posterior.prior.propagated:  # a guide's own values of them would bias their distribution
         return explore(posterior, rng, particles)
-    guide = guide[rng.permutation(len(guide))]
-    bijector = best_bijector(guide, *posterior.bounds)
+    discrete = posterior.prior.discrete
+    guide = discrete.relaxed(guide[rng.permutation(len(guide))], rng)
+    bijector = best_bijector(guide, *(bounds := discrete.relaxed_bounds(*posterior.bounds)))
     mixture = fit_mixture(*np.array_split(bijector(guide), 2))
 
     def density(states: Matrix) -> tuple[Vector, Vector]:
-        log_prior, log_likelihood = posterior.density(states)
+        log_prior, log_likelihood = posterior.density(discrete.snap(states))
+        log_prior = discrete.within_cells(states, log_prior)
         mapped, jacobian = bijector.with_jacobian(states)
         log_base = mixture.shares(mapped)[0] - jacobian.sum(axis=1)
         inside = np.isfinite(log_prior)
@@ -64,7 +79,7 @@ def refine(posterior: EmulatedPosterior, guide: Matrix, rng: Generator, particle
         return np.where(inside, log_base, -np.inf), log_ratio
 
     centre, noise = mixture.deviations(mixture.pick(particles, rng), rng)
-    return temper(density, bijector.inverse(centre + noise)[0], *posterior.bounds, rng)
+    return _snapped(temper(density, bijector.inverse(centre + noise)[0], *bounds, rng), discrete)
 
 
 def sample(
@@ -78,15 +93,15 @@ def sample(
     if posterior.prior.propagated:
         first = _sample_cut(posterior, cut.MEMBERS, rng)
         return first if first.converged else _sample_cut(posterior, RETRY_FACTOR * cut.MEMBERS, rng)
-    particles = usual_particles(posterior)
+    particles, blurred = usual_particles(posterior), posterior.prior.discrete.blurred
     passes = [refine(posterior, guide, rng, particles) for guide in guides]
     passes = passes or [explore(posterior, rng, particles) for _ in range(REPEATS)]
     draws = [each.particles.points for each in passes]
-    if disagreement(draws) >= MAX_DISAGREEMENT:
+    if disagreement(list(map(blurred, draws))) >= MAX_DISAGREEMENT:
         particles *= RETRY_FACTOR
         passes = [refine(posterior, np.vstack(draws), rng, particles) for _ in range(REPEATS)]
         draws = [each.particles.points for each in passes]
-    return pooled(draws, all(each.finished for each in passes), particles, rng)
+    return pooled(draws, all(each.finished for each in passes), particles, rng, blurred)
 
 
 def _sample_cut(posterior: EmulatedPosterior, members: int, rng: Generator) -> PosteriorSample:
@@ -110,10 +125,14 @@ def _sample_cut(posterior: EmulatedPosterior, members: int, rng: Generator) -> P
 
 
 def pooled(
-    repeats: list[Matrix], finished: bool, particles: int, rng: Generator
+    repeats: list[Matrix],
+    finished: bool,
+    particles: int,
+    rng: Generator,
+    blurred: Callable[[Matrix], Matrix] = np.asarray,
 ) -> PosteriorSample:
     """The draws of all repeats. They have converged if they agree and each one reached β = 1."""
-    error = disagreement(repeats)
+    error = disagreement(list(map(blurred, repeats)))
     diagnostics = {
         "name": "tempered sequential Monte Carlo",
         "particles": particles,

@@ -1,4 +1,8 @@
-"""Inequalities between inputs. The text is parsed into a few NumPy operations and never run."""
+"""Inequalities between inputs. The text is parsed into a few NumPy operations and never run.
+
+A *condition* compares a categorical input with its values, as `curve == "weibull"` does. It may be
+a constraint itself, excuse an inequality after `or`, or stand for 1 or 0 in a formula.
+"""
 
 import ast
 import keyword
@@ -13,13 +17,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from locum.problem.arrays import Mask, Vector
+from locum.problem.categories import Value, require_value
 from locum.problem.errors import InputError, did_you_mean, listed, located
 from locum.problem.limits import CONSTRAINT_DEPTH, CONSTRAINT_LENGTH
 
 RELATIVE_TOLERANCE = 1e-12  # of <= and >=; above rounding error, so that 0.1 + 0.2 <= 0.3 holds
 PYTHON_SPELLINGS = {"^": "**", "≤": "<=", "≥": ">=", "−": "-", "\n": " "}
 # A name in backticks, or a bare one, which may have R's dots. A bracket after it marks a function.
-NAME = re.compile(r"`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)(\s*\()?")
+# Text in quotes is matched too, so that nothing inside it is taken for a name.
+NAME = re.compile(r"""`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)(\s*\()?|("[^"]*"|'[^']*')""")
 OPERATORS: dict[type, Any] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -33,7 +39,7 @@ UNARY_FUNCTIONS: dict[str, Any] = {"abs": np.abs, "exp": np.exp, "log": np.log, 
 VARIADIC_FUNCTIONS: dict[str, Any] = {"min": np.minimum, "max": np.maximum}
 
 Values: TypeAlias = Mapping[str, Any]  # each input's vector, or the number at which it is held
-NameOf: TypeAlias = Callable[[str], str]  # the input for which a symbol stands
+Categories: TypeAlias = Mapping[str, Mapping[str, Value]]  # see `categories.categories_in`
 Expression: TypeAlias = Callable[[Values], Any]
 
 
@@ -76,41 +82,65 @@ class Constraint:
         )
 
 
-def parse_constraint(text: str, known: Collection[str], place: str) -> list[Constraint]:
+@dataclass(frozen=True)
+class Symbols:
+    """What the symbols of a formula stand for."""
+
+    written: Mapping[str, str]  # names
+    quoted: Mapping[str, str]  # texts
+    known: Collection[str]
+    categories: Categories
+
+    def name(self, symbol: str) -> str:
+        if symbol in self.quoted:
+            raise InputError(
+                "text in quotes can only be compared with an input that has values, as in "
+                'curve == "weibull". Put `backticks` around a name.'
+            )
+        if (name := self.written.get(symbol, symbol)) not in self.known:
+            hint = did_you_mean(name, self.known)
+            raise InputError(f'there is no parameter or setting "{name}". {hint}')
+        return name
+
+    def category(self, node: ast.expr) -> str | None:
+        name = self.written.get(node.id) if isinstance(node, ast.Name) else None
+        return name if name in self.categories else None
+
+    def value(self, name: str, node: ast.expr) -> Value:
+        if isinstance(node, ast.Name) and node.id not in self.quoted:
+            raise InputError(
+                f'put the value in quotes, as in {name} == "{self.written.get(node.id)}".'
+            )
+        given = self.quoted[node.id] if isinstance(node, ast.Name) else ast.unparse(node)
+        return require_value(given, list(self.categories[name].values()))
+
+
+def parse_constraint(
+    text: str, known: Collection[str], place: str, categories: Categories | None = None
+) -> list[Constraint]:
     """The inequalities in a text. `known` are the names of the study's inputs."""
     shown = text if len(text) <= 80 else f"{text[:77]}..."
     with located(f'{place}, "{shown}"'):
         if len(text) > CONSTRAINT_LENGTH.maximum:
             raise InputError(CONSTRAINT_LENGTH.message)
-        formula, written = _with_symbols(text, known)
-
-        def name_of(symbol: str) -> str:
-            if (name := written.get(symbol, symbol)) not in known:
-                hint = did_you_mean(name, known)
-                raise InputError(f'there is no parameter or setting "{name}". {hint}')
-            return name
-
-        return [
-            _inequality(text, place, name_of, operator, sides)
-            for chain in _comparisons(_parse(formula))
-            for operator, sides in zip(
-                chain.ops, pairwise([chain.left, *chain.comparators]), strict=True
-            )
-        ]
+        formula, symbols = _with_symbols(text, known, categories or {})
+        return _constraints(text, place, symbols, _parse(formula))
 
 
-def _with_symbols(text: str, known: Collection[str]) -> tuple[str, dict[str, str]]:
+def _with_symbols(text: str, known: Collection[str], categories: Categories) -> tuple[str, Symbols]:
     """Replace each name by a symbol, as Python's parser refuses `lambda` and `rate.20to49`."""
     written: dict[str, str] = {}
+    texts: dict[str, str] = {}
 
     def symbol(found: re.Match[str]) -> str:
-        quoted, bare, bracket = found.groups()
+        quoted, bare, bracket, text = found.groups()
         if bare and (bracket or (keyword.iskeyword(bare) and bare not in known)):
             return found[0]
-        written[key := f"_{len(written)}"] = bare or quoted
+        key = f"_{len(written) + len(texts)}"
+        (texts if text else written)[key] = text[1:-1] if text else bare or quoted
         return f" {key} "
 
-    return NAME.sub(symbol, text), written
+    return NAME.sub(symbol, text), Symbols(written, texts, known, categories)
 
 
 def _parse(text: str) -> ast.expr:
@@ -132,41 +162,105 @@ def _parse(text: str) -> ast.expr:
         ) from None
 
 
-def _comparisons(node: ast.expr) -> list[ast.Compare]:
-    if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And):
-        return [chain for part in node.values for chain in _comparisons(part)]
-    if not isinstance(node, ast.Compare):
-        raise InputError('a constraint is an inequality, such as "a + b <= 1" or "a < b < c".')
-    return [node]
+def _constraints(text: str, place: str, symbols: Symbols, node: ast.expr) -> list[Constraint]:
+    used: set[str] = set()
+    if holds := _condition(symbols, used, node):
+        return [Constraint(text, place, frozenset(used), True, lambda _: np.float64(0.5), holds)]
+    match node:
+        case ast.BoolOp(ast.And(), parts):
+            return [each for part in parts for each in _constraints(text, place, symbols, part)]
+        case ast.Compare(left, operators, others):
+            pairs = zip(operators, pairwise([left, *others]), strict=True)
+            return [_inequality(text, place, symbols, operator, sides) for operator, sides in pairs]
+        case ast.BoolOp(ast.Or(), parts):
+            rest = [part for part in parts if not _condition(symbols, set(), part)]
+            either = ast.BoolOp(ast.Or(), [part for part in parts if part not in rest])
+            if len(rest) == 1 and (excused := _condition(symbols, used, either)):
+                found = _constraints(text, place, symbols, rest[0])
+                return [_unless(each, excused, used) for each in found]
+    raise InputError('a constraint is an inequality, such as "a + b <= 1" or "a < b < c".')
+
+
+def _unless(constraint: Constraint, excused: Expression, names: set[str]) -> Constraint:
+    return replace(
+        constraint,
+        names=constraint.names | names,
+        smaller=lambda values: np.where(excused(values), 0.0, constraint.smaller(values)),
+        larger=lambda values: np.where(excused(values), 1.0, constraint.larger(values)),
+    )
+
+
+def _condition(
+    symbols: Symbols, used: set[str], node: ast.expr, depth: int = 0
+) -> Expression | None:
+    """A function that is 1 where a condition holds and 0 elsewhere. None for any other node."""
+    if depth > CONSTRAINT_DEPTH.maximum:
+        raise InputError(CONSTRAINT_DEPTH.message)
+    match node:
+        case ast.UnaryOp(ast.Not(), operand):
+            inner = _condition(symbols, used, operand, depth + 1)
+            return inner and (lambda values: 1 - inner(values))
+        case ast.BoolOp(operator, operands):
+            parts = [p for each in operands if (p := _condition(symbols, used, each, depth + 1))]
+            join: Any = np.minimum if isinstance(operator, ast.And) else np.maximum
+            if len(parts) == len(operands):
+                return lambda values: reduce(join, [part(values) for part in parts])
+        case ast.Compare(left, [ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn() as test], [right]):
+            left, right = (left, right) if symbols.category(left) else (right, left)
+            if name := symbols.category(left):
+                listing = right.elts if isinstance(right, ast.List | ast.Tuple) else [right]
+                named, own = (
+                    [symbols.value(name, each) for each in listing],
+                    symbols.categories[name],
+                )
+                wanted = isinstance(test, ast.Eq | ast.In)
+                return _weighted({c: float((v in named) == wanted) for c, v in own.items()}, used)
+    return None
+
+
+def _weighted(weights: Mapping[str, Any], used: set[str]) -> Expression:
+    """The weight of whichever of these indicators is 1."""
+    used.update(weights)
+    return lambda values: sum(np.float64(x) * values[column] for column, x in weights.items())
 
 
 def _inequality(
-    text: str, place: str, name_of: NameOf, operator: ast.cmpop, sides: tuple[ast.expr, ...]
+    text: str, place: str, symbols: Symbols, operator: ast.cmpop, sides: tuple[ast.expr, ...]
 ) -> Constraint:
     if not isinstance(operator, ast.Lt | ast.LtE | ast.Gt | ast.GtE):
+        for side in (side for side in sides if isinstance(side, ast.Name)):
+            symbols.name(side.id)  # a misspelt name is the likelier slip
         raise InputError(
             "compare with <, <=, > or >=. For shares that sum to one, use a dirichlet; "
             "for another equality, compute one input from the others in the model."
         )
     used: set[str] = set()
-    smaller, larger = (_expression(name_of, used, 0, side) for side in sides)
+    smaller, larger = (_expression(symbols, used, 0, side) for side in sides)
     if isinstance(operator, ast.Gt | ast.GtE):
         smaller, larger = larger, smaller
     strict = isinstance(operator, ast.Lt | ast.Gt)
     return Constraint(text, place, frozenset(used), strict, smaller, larger)
 
 
-def _expression(name_of: NameOf, used: set[str], depth: int, node: ast.expr) -> Expression:
+def _expression(symbols: Symbols, used: set[str], depth: int, node: ast.expr) -> Expression:
     """A function that evaluates the node. The names of its inputs are added to `used`."""
     if depth > CONSTRAINT_DEPTH.maximum:
         raise InputError(CONSTRAINT_DEPTH.message)
     if isinstance(node, ast.Name):
-        name = name_of(node.id)
+        if own := symbols.categories.get(name := symbols.name(node.id)):
+            if texts := [value for value in own.values() if isinstance(value, str)]:
+                raise InputError(
+                    f"{name} is text, which has no size or order. Compare it with a value, as in "
+                    f'{name} == "{texts[0]}".'
+                )
+            return _weighted(own, used)
         used.add(name)
         return lambda values: values[name]
+    if condition := _condition(symbols, used, node, depth):
+        return condition
 
     def applied(operation: Callable[..., Any], *children: ast.expr) -> Expression:
-        parts = list(map(partial(_expression, name_of, used, depth + 1), children))
+        parts = list(map(partial(_expression, symbols, used, depth + 1), children))
         return lambda values: operation(*[part(values) for part in parts])
 
     match node:

@@ -125,4 +125,40 @@ class Draws:
         return np.zeros(x.shape)
 
 
-Joint: TypeAlias = Dirichlet | MultivariateNormal | Draws
+@dataclass(frozen=True)
+class Categorical:
+    """It acts on an indicator for each value (see `categories.py`).
+
+    The first unit coordinate picks one.
+    """
+
+    probabilities: Vector
+    low = 0.0
+    high = 1.0
+
+    @staticmethod
+    def even(count: int) -> "Categorical":
+        return Categorical(np.full(count, 1 / count))
+
+    @property
+    def mean(self) -> Vector:
+        return self.probabilities
+
+    def from_unit(self, unit: Matrix) -> Matrix:
+        edges = np.cumsum(self.probabilities)[:-1]
+        return np.eye(len(edges) + 1)[np.searchsorted(edges, inside_unit(unit[:, 0]), "right")]
+
+    def to_unit(self, x: Matrix) -> Matrix:
+        unit = np.full(x.shape, 0.5)
+        unit[:, 0] = (np.cumsum(self.probabilities) - self.probabilities / 2)[x.argmax(axis=1)]
+        return unit
+
+    def log_density(self, x: Matrix) -> Matrix:
+        is_one_value = ((x == 0) | (x == 1)).all(axis=1) & (x.sum(axis=1) == 1)
+        return np.where(is_one_value, x @ np.log(self.probabilities), -np.inf)[:, None]
+
+    def gradient(self, x: Matrix) -> Matrix:
+        return np.zeros(x.shape)
+
+
+Joint: TypeAlias = Dirichlet | MultivariateNormal | Draws | Categorical

@@ -246,7 +246,33 @@ class Triangular:
         return 1 / (x - self._side(x)[1])
 
 
-Marginal: TypeAlias = Uniform | LogUniform | Normal | LogNormal | Beta | Gamma | Triangular
+@dataclass(frozen=True)
+class Integers:
+    """Equal probabilities on the whole numbers from `low` to `high`."""
+
+    low: Number
+    high: Number
+
+    @property
+    def mean(self) -> Number:
+        return (self.low + self.high) / 2
+
+    def from_unit(self, unit: Matrix) -> Matrix:
+        return np.minimum(self.low + np.floor(unit * (self.high - self.low + 1)), self.high)
+
+    def to_unit(self, x: Matrix) -> Matrix:
+        return (x - self.low + 0.5) / (self.high - self.low + 1)
+
+    def log_density(self, x: Matrix) -> Matrix:
+        return np.where(x == np.round(x), -np.log(self.high - self.low + 1), -np.inf)
+
+    def gradient(self, x: Matrix) -> Matrix:
+        return np.zeros(x.shape)
+
+
+Marginal: TypeAlias = (
+    Uniform | LogUniform | Normal | LogNormal | Beta | Gamma | Triangular | Integers
+)
 
 
 def stack(family: Sequence[Marginal]) -> Marginal:

@@ -1,7 +1,7 @@
 """The joint prior of the parameters that a job varies."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,9 @@ from numpy.random import Generator
 
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.problem.constraints import Constraint, Values
+from locum.problem.discrete import Discrete
 from locum.problem.feasible import all_hold, feasible_units
-from locum.problem.joints import Joint
+from locum.problem.joints import Categorical, Joint
 from locum.problem.marginals import Marginal, stack
 from locum.problem.parameters import Parameter
 
@@ -35,8 +36,29 @@ class Prior:
         return np.array([name in self.propagated for name in self.names], bool)
 
     @cached_property
+    def discrete(self) -> Discrete:
+        return Discrete.of(self.names, self.whole_numbers)
+
+    @cached_property
+    def whole_numbers(self) -> dict[str, tuple[float, float]]:
+        """The bounds of each parameter that is one."""
+        columns = (self.names.index(each.names[0]) for each in self.parameters if each.integer)
+        return {self.names[k]: (self.low[k], self.high[k]) for k in columns}
+
+    @cached_property
+    def with_even_categories(self) -> "Prior":
+        """For designs: an unlikely value needs as many runs as any, before it can be ruled out."""
+        parameters = (
+            replace(each, distribution=Categorical.even(len(each.names)))
+            if isinstance(each.distribution, Categorical)
+            else each
+            for each in self.parameters
+        )
+        return replace(self, parameters=tuple(parameters)) if self.discrete.groups else self
+
+    @cached_property
     def means(self) -> Vector:
-        """The mean of each of `names`, ignoring the constraints."""
+        """Where each of `names` is held (see `Parameter.means`), ignoring the constraints."""
         return np.array([each.means[name] for each in self.parameters for name in each.free_names])
 
     @cached_property
@@ -74,6 +96,14 @@ class Prior:
             return self._values(self.from_unit(unit))
 
         return self.from_unit(feasible_units(self.constraints, values_at, n, len(self.names), rng))
+
+    def blurred(self, theta: Matrix) -> Matrix:
+        """See `Discrete.blurred`. Propagated parameters stay, as draws are grouped by them."""
+        return (
+            np.where(self.is_propagated, theta, self.discrete.blurred(theta))
+            if self.discrete
+            else theta
+        )
 
     def columns(self, theta: Matrix) -> dict[str, Vector]:
         """Every varied parameter, the last of a Dirichlet included."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
+from locum.problem.categories import categories_in, category_of
 
 PENDING, DONE, ERROR, LOST = "pending", "done", "error", "lost"
 NO_SEED = 0  # real seeds lie in 1..2³¹−1, which R accepts
@@ -58,8 +59,19 @@ class Runs:
         )
 
     def points(self, names: Sequence[str]) -> Matrix:
-        """The named inputs, in natural units."""
-        return _columns(self.inputs, self.input_names, names)
+        """The named inputs, in natural units. A run with one category has 0 for any other."""
+        points = _columns(self.inputs, self.input_names, names)
+        for name, wanted in categories_in(names).items():
+            stored = list(categories_in(self.input_names).get(name, ()))
+            has_one = (_columns(self.inputs, self.input_names, stored) == 1).any(axis=1)
+            for column in (k for k, each in enumerate(names) if each in wanted):
+                points[has_one, column] = points[has_one, column] == 1
+        return points
+
+    def were_given(self, names: Sequence[str]) -> Mask:
+        """(runs, names): whether the model received that input, or that value of a category."""
+        points = self.points(names)
+        return np.where([bool(category_of(n)) for n in names], points == 1, np.isfinite(points))
 
     def values(self, names: Sequence[str]) -> Matrix:
         """The named outputs."""

@@ -9,14 +9,23 @@ import numpy as np
 from numpy.random import Generator
 
 from locum.problem.arrays import Mask, Matrix, Vector
+from locum.problem.categories import (
+    Value,
+    categories_in,
+    category_of,
+    declared,
+    described,
+    require_value,
+)
 from locum.problem.constraints import Constraint, parse_constraint
+from locum.problem.discrete import Discrete
 from locum.problem.distributions import as_number
 from locum.problem.errors import InputError, listed, located
 from locum.problem.feasible import all_hold, feasible_units, require_feasible
 from locum.problem.individuals import Individuals
-from locum.problem.joints import Draws
+from locum.problem.joints import Categorical, Draws
 from locum.problem.limits import CONSTRAINTS, INPUTS
-from locum.problem.parameters import Parameter, build_parameter
+from locum.problem.parameters import Parameter, build_parameter, indicators_of
 from locum.problem.prior import Prior
 from locum.problem.runs import NO_SEED, STRATEGY_MARK, Runs
 
@@ -29,7 +38,10 @@ RESERVED_NAMES = ("run_id", "status", "seed")  # columns that stand beside the i
 
 @dataclass(frozen=True)
 class Setting:
-    """An input that is chosen or observed at, such as a threshold or a day."""
+    """An input that is chosen or observed at, such as a threshold or a day.
+
+    A categorical one is a whole-number setting for each of its indicators.
+    """
 
     name: str
     low: float
@@ -56,6 +68,15 @@ class Setting:
         return {"name": self.name, **bounds, "default": self.default, "integer": self.integer}
 
 
+def settings_from_unit(settings: Sequence[Setting], unit: Matrix) -> Matrix:
+    values = np.empty(unit.shape)
+    for column, setting in enumerate(settings):
+        values[:, column] = setting.from_unit(unit[:, column])
+    for group in Discrete.of([each.name for each in settings], {}).groups:
+        values[:, group] = Categorical.even(len(group)).from_unit(unit[:, group])
+    return values
+
+
 @dataclass(frozen=True)
 class Domain:
     """What one job varies. Points have a column for each of `names`."""
@@ -77,20 +98,30 @@ class Domain:
         return tuple(sorted({*self.names, *(n for p in self.prior.parameters for n in p.names)}))
 
     @cached_property
+    def discrete(self) -> Discrete:
+        whole = (each for each in self.settings if each.integer and not category_of(each.name))
+        bounds = self.prior.whole_numbers | {each.name: (each.low, each.high) for each in whole}
+        return Discrete.of(self.names, bounds)
+
+    @cached_property
     def _tails(self) -> Vector:
         return np.where(np.isfinite(self.prior.high - self.prior.low), 0.0, self.tail)
 
     def from_unit(self, unit: Matrix) -> Matrix:
         free = len(self.prior.names)
         theta = self.prior.from_unit(self._tails + unit[:, :free] * (1 - 2 * self._tails))
-        chosen = [setting.from_unit(unit[:, free + i]) for i, setting in enumerate(self.settings)]
-        return np.column_stack([theta, *chosen])
+        return np.hstack(
+            [theta, settings_from_unit(self.settings, unit[:, free : len(self.names)])]
+        )
 
     def to_unit(self, points: Matrix) -> Matrix:
         free = len(self.prior.names)
         unit = (self.prior.to_unit(points[:, :free]) - self._tails) / (1 - 2 * self._tails)
         chosen = [setting.to_unit(points[:, free + i]) for i, setting in enumerate(self.settings)]
-        return np.column_stack([np.clip(unit, 0, 1), *chosen])
+        unit = np.column_stack([np.clip(unit, 0, 1), *chosen])
+        for group in (group for group in self.discrete.groups if group[0] >= free):
+            unit[:, group] = Categorical.even(len(group)).to_unit(points[:, group])
+        return unit
 
     def feasible(self, points: Matrix) -> Mask:
         """Which points meet the prior's support, the settings' ranges and the constraints."""
@@ -98,6 +129,8 @@ class Domain:
         inside = np.isfinite(self.prior.log_density(points[:, :free]))
         for i, setting in enumerate(self.settings):
             inside &= setting.allows(points[:, free + i])
+        if self.discrete.groups:
+            inside &= self.discrete.allows(points)
         return inside & all_hold(self.constraints, self.inputs(points), len(points))
 
     def sized(self, count: int, sizes: Vector | None = None) -> dict[str, Vector]:
@@ -125,7 +158,7 @@ class Domain:
         ours = {*self.varied, *self.held, *self.sized(0)}
         extra = [n for n in runs.input_names if n not in ours and not n.startswith(STRATEGY_MARK)]
         mismatches = np.isnan(runs.points(sorted(ours))).sum(axis=1)
-        mismatches += np.isfinite(runs.points(extra)).sum(axis=1)
+        mismatches += runs.were_given(extra).sum(axis=1)
         keep = (mismatches == 0) | (runs.seeds == NO_SEED)
         return runs if keep.all() else runs.take(keep)
 
@@ -165,9 +198,28 @@ class Space:
 
     @property
     def input_names(self) -> tuple[str, ...]:
+        """As the ledger has them, with an indicator for each value of a categorical input."""
         names = [name for parameter in self.parameters for name in parameter.names]
         size = [self.individuals.input] if self.individuals else []
         return (*names, *(setting.name for setting in self.settings), *size)
+
+    @property
+    def declared_names(self) -> tuple[str, ...]:
+        """As the model and the user's tables have them."""
+        return declared(self.input_names)
+
+    @property
+    def categories(self) -> dict[str, dict[str, Value]]:
+        return categories_in(self.input_names)
+
+    @property
+    def whole_names(self) -> tuple[str, ...]:
+        """The inputs that are whole numbers."""
+        names = [each.names[0] for each in self.parameters if each.integer]
+        names += [
+            each.name for each in self.settings if each.integer and not category_of(each.name)
+        ]
+        return (*names, *([self.individuals.input] if self.individuals else []))
 
     @property
     def means(self) -> dict[str, float]:
@@ -241,7 +293,7 @@ class Space:
         active = tuple(each for each in self.constraints if not each.names <= held.keys())
         for each in self.constraints:
             if each.names <= held.keys() and not each.holds(held):
-                at = listed(f"{name} = {held[name]:g}" for name in sorted(each.names))
+                at = listed(described({name: held[name] for name in sorted(each.names)}))
                 raise InputError(
                     f'{each.place}: "{each.text}" is false with {at or "any inputs"}, which this '
                     "job does not vary. Change the constraint or those values."
@@ -266,21 +318,41 @@ def build_space(
     for name, keys in (parameters or {}).items():
         with located(place := (places or {}).get(name, f"{source}, parameters.{name}")):
             built.append(build_parameter(name, keys, place))
-        named += [(each, place) for each in built[-1].names]
+        own = (name,) if keys.get("values") is not None else built[-1].names
+        named += [(each, place) for each in own]
     for name, keys in (settings or {}).items():
         with located(place := f"{source}, settings.{name}"):
-            chosen.append(_setting(name, keys))
+            is_listed = keys.get("values") is not None
+            chosen += _categorical_setting(name, keys) if is_listed else [_setting(name, keys)]
         named.append((name, place))
     INPUTS.require(len(named), source)  # a joint distribution names several
     known = _distinct_names(named)
     place = f"{source}, constraints"
-    parsed = [each for text in constraints for each in parse_constraint(text, known, place)]
-    return Space(tuple(built), tuple(chosen), tuple(parsed))
+    space = Space(tuple(built), tuple(chosen))
+    parsed = [
+        c for text in constraints for c in parse_constraint(text, known, place, space.categories)
+    ]
+    return replace(space, constraints=tuple(parsed))
+
+
+def _categorical_setting(name: str, keys: Mapping[str, Any]) -> list[Setting]:
+    given = [key for key in ("low", "high") if keys.get(key) is not None]
+    if given := given + ["integer"] * bool(keys.get("integer")):
+        raise InputError(f"values takes only a default. Remove {listed(given)}.")
+    own = categories_in(indicators_of(name, keys["values"]))[name]
+    values = list(own.values())
+    with located("default"):
+        default = (
+            values[0] if keys.get("default") is None else require_value(keys["default"], values)
+        )
+    return [
+        Setting(column, 0.0, 1.0, float(value == default), True) for column, value in own.items()
+    ]
 
 
 def _setting(name: str, keys: Mapping[str, Any]) -> Setting:
     for key in (key for key in ("low", "high") if keys.get(key) is None):
-        raise InputError(f"{key} is missing. Add it.")
+        raise InputError(f"{key} is missing. Add it, or list the setting's values.")
     low, high = as_number("low", keys.get("low")), as_number("high", keys.get("high"))
     if low >= high:
         raise InputError(f"low ({low:g}) must be below high ({high:g}). Correct one of them.")
@@ -299,7 +371,7 @@ def _distinct_names(named: Sequence[tuple[str, str]]) -> list[str]:
     for name, place in named:
         if not name or name != name.strip():
             raise InputError(f"{place}: a name cannot be empty, or start or end with a space.")
-        if name in RESERVED_NAMES or name.startswith(STRATEGY_MARK):
+        if name in RESERVED_NAMES or name.startswith(STRATEGY_MARK) or category_of(name):
             raise InputError(f'{place}: locum uses the name "{name}" itself. Choose another.')
         if name in seen:
             raise InputError(f'{place}: "{name}" is already an input ({seen[name]}). Rename one.')

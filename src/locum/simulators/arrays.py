@@ -19,7 +19,7 @@ from typing import Any
 
 from locum.problem.errors import InputError, LocumError
 from locum.simulators.executor import Pool
-from locum.simulators.kinds import KINDS
+from locum.simulators.kinds import build_simulator
 from locum.simulators.spool import Spool
 from locum.simulators.watch import ModelEdited, Work
 from locum.store.records import RunResult, Task
@@ -49,6 +49,7 @@ class Batch:
         assert work.spool is not None
         batch = {
             "simulator": [kind, work.simulator.entry, work.simulator.folder],
+            "whole": getattr(work.simulator, "whole", ()),
             "timeout": work.timeout,
             "watched": work.watched,
             "depends": work.depends,
@@ -140,7 +141,7 @@ def make_run(folder: Path, index: int) -> None:
     if (ended := folder / f"{task.key}.ended").exists():  # the array was submitted twice
         return
     spool = Spool(Path(batch["spool"]))
-    simulator = KINDS[kind](entry, Path(home), "simulator")
+    simulator = build_simulator(kind, entry, Path(home), "simulator", batch.get("whole", ()))
     watched = batch["watched"], tuple(batch["depends"]), tuple(batch.get("patterns", ()))
     (started := folder / f"{task.key}.started").write_text(str(index))
     with closing(Pool(Work(simulator, batch["timeout"], spool, *watched), 1)) as pool:

@@ -1,6 +1,7 @@
 """The kinds of simulator, under their keys in a study file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,3 +16,15 @@ KINDS: dict[str, Callable[[Any, Path, str], Simulator]] = {
     "r": RSimulator,
     "command": CommandSimulator,
 }
+
+
+def build_simulator(
+    kind: str, entry: Any, folder: Path, place: str, whole: Sequence[str]
+) -> Simulator:
+    """`whole` are the whole-number inputs. R and programs get them as such without being told."""
+    simulator = KINDS[kind](entry, folder, place)
+    return (
+        replace(simulator, whole=tuple(whole))
+        if isinstance(simulator, PythonSimulator)
+        else simulator
+    )

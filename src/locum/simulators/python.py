@@ -26,6 +26,7 @@ class PythonSimulator:
     entry: str | Callable[..., Any]  # "model.py:simulate", "package.module:function", or itself
     folder: Path  # the study's, which is the model's working directory
     place: str  # where the user named it
+    whole: tuple[str, ...] = ()  # the inputs that it gets as `int`, so that they can count a loop
 
     loads_once = True
 
@@ -57,6 +58,7 @@ class PythonSimulator:
         paths = self._paths()
 
         def call(inputs: dict[str, float], seed: int) -> Any:
+            inputs = inputs | {name: int(inputs[name]) for name in self.whole if name in inputs}
             with _in_study_folder(self.folder, paths):
                 return function(inputs, seed=seed) if seeded else function(inputs)
 

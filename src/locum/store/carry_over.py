@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from locum.problem.arrays import Mask
+from locum.problem.categories import without_zeros
 from locum.problem.runs import LOST, PENDING, STRATEGY_MARK, Runs
 from locum.store.records import Model
 
@@ -24,6 +25,7 @@ SAME_VALUE = 1e-12
 
 def changed_inputs(old: Mapping[str, float], new: Mapping[str, float]) -> list[str]:
     """The held inputs that were added, removed or given another value."""
+    old, new = without_zeros(old), without_zeros(new)
     same = {n for n in old.keys() & new.keys() if isclose(old[n], new[n], rel_tol=SAME_VALUE)}
     return sorted((old.keys() | new.keys()) - same)
 
@@ -108,7 +110,7 @@ class CarryOver:
         others = [n for n in runs.input_names if n not in names and not n.startswith(STRATEGY_MARK)]
         changed = [name for name in self.old.changed_inputs(self.new) if name in self.old.held]
         keep = np.isfinite(runs.points(names)).all(axis=1) & (runs.status != PENDING)
-        keep &= np.isnan(runs.points(others)).all(axis=1)
+        keep &= ~runs.were_given(others).any(axis=1)
         keep &= at_values(runs, {name: self.old.held[name] for name in changed})
         return runs.take(keep & ((runs.status != LOST) | (self.old.model == self.new.model)))
 

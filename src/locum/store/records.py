@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from locum.problem.categories import as_given, without_zeros
 from locum.problem.runs import NO_SEED, STRATEGY_MARK
 
 DETERMINISTIC, INDEPENDENT, COMMON, IMPORTED = "deterministic", "independent", "common", "imported"
@@ -41,6 +42,7 @@ class Model:
 
     def key(self, inputs: Mapping[str, float], seed: int) -> str:
         """The hash that identifies a run. It is stored, so the recipe must never change."""
+        inputs = without_zeros(inputs)  # so a run keeps its key when a category is added
         exact = {name: (float(value) + 0.0).hex() for name, value in inputs.items()}  # -0 is 0
         return digest(
             [self.stored_row(), exact, NO_SEED if self.seeding == DETERMINISTIC else seed]
@@ -73,8 +75,8 @@ class Task:
 
     @property
     def given(self) -> dict[str, Any]:
-        """The inputs as the model receives them, with the strategy of care given by its name."""
-        given: dict[str, Any] = dict(self.inputs)
+        """The inputs as the model receives them, with categories and the strategy by name."""
+        given = as_given(self.inputs)
         for mark in (name for name in self.inputs if name.startswith(STRATEGY_MARK)):
             del given[mark]
             given["strategy"] = mark.removeprefix(STRATEGY_MARK)
