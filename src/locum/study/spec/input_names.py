@@ -28,7 +28,7 @@ class ModelNames:
     """The words of a model's code. Those that it may use as keys are the likeliest matches."""
 
     def __init__(self, definition: Definition) -> None:
-        self._inputs = definition.space.input_names
+        self._inputs = definition.space.declared_names
         self.keys, self.words = set[str](), set[str]()
         with suppress(InputError, OSError):  # whoever calls the model explains that
             self._read(definition)

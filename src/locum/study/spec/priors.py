@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from locum.files.tables import Table, read_table
+from locum.problem.categories import (
+    declared,
+)
 from locum.problem.distributions import INTERVAL_FAMILIES, family_named
 from locum.problem.errors import InputError, located
 from locum.problem.limits import INPUTS
@@ -68,7 +71,12 @@ def load_space(
             doubts = chosen_keys(PriorRow(cells, {key: key for key in cells}, ()))[1]
             warnings += [f"{each.place}: {doubt}" for doubt in doubts]
     named = zip(space.parameters, noted, strict=True)
-    return space, {name: note for each, note in named for name in each.names}, readings, warnings
+    return (
+        space,
+        {name: note for each, note in named for name in declared(each.names)},
+        readings,
+        warnings,
+    )
 
 
 def _complete_numbers(table: Table, names: list[str]) -> pd.DataFrame:

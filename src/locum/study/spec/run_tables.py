@@ -12,8 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from locum.files.category_columns import with_indicators
 from locum.files.tables import Table, read_table
 from locum.problem.arrays import Mask, Matrix, Vector
+from locum.problem.categories import (
+    declared,
+    input_of,
+)
 from locum.problem.errors import InputError, did_you_mean, listed
 from locum.problem.runs import DONE, ERROR, LOST, PENDING
 from locum.problem.space import RESERVED_NAMES, Space
@@ -50,7 +55,7 @@ def load_run_table(
     has_simulator: bool,
 ) -> tuple[RunTable, list[TableAccount]]:
     wanted = targets.outputs if targets else ()
-    known = (*space.input_names, *wanted)
+    known = (*space.declared_names, *wanted)
     optional = _uncalibrated_inputs(space)
     read = partial(_read, known=known, optional=optional, columns=columns, folder=folder)
     if isinstance(source, Mapping):
@@ -61,8 +66,8 @@ def load_run_table(
         found = [read(source, "runs")]
         first = second = found[0].renamed()
         name, shared = first.name, []
-    inputs = _inputs(first, space, targets, known)
-    not_outputs = {*space.input_names, *shared, *RESERVED_NAMES} - set(wanted)
+    inputs = _inputs(with_indicators(first, space.input_names), space, targets, known)
+    not_outputs = {*space.declared_names, *shared, *RESERVED_NAMES} - set(wanted)
     candidates = [each for each in second.columns if each not in not_outputs]
     outputs, warnings = _outputs(second, candidates, wanted)
     renamed = renamed_outputs(columns, space, wanted)
@@ -87,7 +92,7 @@ def load_run_table(
     complete = ~gaps.any(axis=1) & ~excluded
     if gaps.any():
         row, column = np.argwhere(gaps)[0]
-        gap = f"{first.place(row, list(inputs)[column])}: this input is missing"
+        gap = f"{first.place(row, input_of(list(inputs)[column]))}: this input is missing"
         if not complete.any():
             raise InputError(f"{gap}, and no run has all its inputs. Fill them in.")
         lacking = gaps.any(axis=1).sum()
@@ -98,8 +103,8 @@ def load_run_table(
     for numbers in (x, y):
         digest.update(np.ascontiguousarray(numbers, dtype="<f8").data)
     words = BOOKKEEPING | dict.fromkeys(shared, "the same in both tables, which pairs their rows")
-    words |= dict.fromkeys(space.input_names, "an input")
-    lacking = {name: "an input" for name in space.input_names if name not in inputs}
+    words |= dict.fromkeys(space.declared_names, "an input")
+    lacking = {name: "an input" for name in space.declared_names if name not in declared(inputs)}
     warnings += _misspelt_inputs(second.name, [n for n in outputs if n not in wanted], lacking)
     readings = [each.using(words).account({}, lacking=lacking) for each in found[:-1]]
     last = found[-1].using(words | dict.fromkeys(outputs, "an output")).account({}, lacking=lacking)
@@ -111,7 +116,10 @@ def read_points(
     source: Any, space: Space, columns: Mapping[str, str]
 ) -> tuple[Table, TableAccount]:
     """Inputs at which to run or predict, under the study's names."""
-    table, names = read_table(source, expected=[*space.input_names, *columns]), space.input_names
+    table, names = (
+        read_table(source, expected=[*space.declared_names, *columns]),
+        space.declared_names,
+    )
     found = study_columns(table, names, _uncalibrated_inputs(space), columns)
     lacking = {name: "an input" for name in names if name not in found.roles.values()}
     used = found.using(dict.fromkeys(names, "an input"))
@@ -123,7 +131,7 @@ def renamed_outputs(
 ) -> dict[str, str]:
     """The part of `[columns]` that may concern outputs."""
     stems = {name.rpartition("_")[0] for name in wanted}
-    others = {*LEFT_OUT, *space.input_names, *RESERVED_NAMES, *OTHER_ROLES} - {*wanted, *stems}
+    others = {*LEFT_OUT, *space.declared_names, *RESERVED_NAMES, *OTHER_ROLES} - {*wanted, *stems}
     return {theirs: ours for theirs, ours in columns.items() if ours and ours not in others}
 
 
@@ -139,7 +147,7 @@ def study_columns(
 
 def _uncalibrated_inputs(space: Space) -> set[str]:
     needed = {name for each in space.parameters if each.calibrate for name in each.names}
-    return set(space.input_names) - needed
+    return set(space.declared_names) - set(declared(needed))
 
 
 def _read(
@@ -188,7 +196,7 @@ def _shared_columns(inputs: Table, outputs: Table, space: Space) -> list[str]:
             same = left == right
         if same.all():
             shared.append(column)
-        elif column in space.input_names or np.array_equal(np.sort(left), np.sort(right)):
+        elif column in space.declared_names or np.array_equal(np.sort(left), np.sort(right)):
             row = int(same.argmin())
             raise InputError(
                 f"{outputs.place(row, column)} differs from {inputs.place(row)}. The two tables "
@@ -200,18 +208,19 @@ def _shared_columns(inputs: Table, outputs: Table, space: Space) -> list[str]:
 def _inputs(
     table: Table, space: Space, targets: Targets | None, known: Collection[str]
 ) -> dict[str, Vector]:
-    spare = [header for header in table.columns if header not in known]
+    spare = [header for header in table.columns if input_of(header) not in known]
     varied = (each for each in space.parameters if each.calibrate or (each.propagate and targets))
     needed = [name for each in varied for name in each.free_names]
     for name in (*needed, *(targets.settings if targets else ())):
-        require_column(table, name, "which the study varies", spare)
+        if name not in table.columns:
+            require_column(table, input_of(name), "which the study varies", spare)
     inputs = {
         name: table.numbers(name, failed_runs=True)
         for name in space.input_names
         if name in table.columns
     }
     if not inputs:
-        require_column(table, space.input_names[0], "which is an input of the study", spare)
+        require_column(table, space.declared_names[0], "which is an input of the study", spare)
     for parameter in space.parameters:
         if parameter.names[-1] not in inputs and set(parameter.free_names) <= inputs.keys():
             shares = [inputs[name] for name in parameter.free_names]

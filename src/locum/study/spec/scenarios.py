@@ -8,12 +8,18 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from locum.problem.categories import (
+    Value,
+    category_of,
+    input_of,
+    require_value,
+)
 from locum.problem.distributions import as_number
 from locum.problem.errors import InputError, did_you_mean, listed, located
 from locum.problem.feasible import require_feasible
 from locum.problem.joints import Dirichlet
-from locum.problem.marginals import Beta, Gamma, LogNormal
-from locum.problem.parameters import Parameter
+from locum.problem.marginals import Beta, Gamma, Integers, LogNormal
+from locum.problem.parameters import Parameter, indicators_of
 from locum.problem.space import Setting, Space
 from locum.study.spec.columns import TableAccount
 from locum.study.spec.dotted_names import with_dotted_names
@@ -159,10 +165,19 @@ def changed_inputs(
     section = f"{scenario.section}.set"
     place, settings = f"{source}, {section}", {each.name: each for each in space.settings}
     entries: dict[str, Any] = {}
-    for name, value in _entries(given, space.input_names, ""):
+    picked: dict[str, float] = {}  # the indicators of parameters that are set to one value
+    for name, value in _entries(given, space.declared_names, ""):
         with located(f"{place}.{name}"):
             if name in settings:
                 settings[name] = _at(settings[name], value)
+            elif own_values := space.categories.get(name):
+                fixed = _fixed_indicators(name, own_values, value, settings)
+                settings |= {
+                    n: replace(settings[n], default=fixed[n]) for n in fixed if n in settings
+                }
+                picked |= {n: x for n, x in fixed.items() if n not in settings}
+                if isinstance(value, Mapping):
+                    entries[name] = value
             elif isinstance(value, Mapping):
                 entries[name] = with_dotted_names(value)
             elif name not in space.input_names:
@@ -176,10 +191,11 @@ def changed_inputs(
         own, notes, readings, warnings = load_space(alone, None, folder, source, section)
         found = ChangedInputs(own, (), notes, readings, warnings)
     old = {name: each for each in space.parameters for name in each.names}
-    _require_whole(found.space, space, place)
-    new: dict[str, Parameter] = {}
+    new = {n: Parameter((n,), x, f"{place}.{input_of(n)}", False) for n, x in picked.items()}
+    _require_whole(Space((*found.space.parameters, *new.values())), space, place)
     for each, stated in zip(found.space.parameters, keys.values(), strict=True):
         before = old[each.names[0]]
+        each = _as_whole_number(each, before) if before.integer else each
         after = _with_role(each, before, stated, scenario.recalibrate)
         is_same = after.identity() | {"start": None} == before.identity() | {"start": None}
         new |= dict.fromkeys(() if is_same else each.names, after)
@@ -211,7 +227,7 @@ def _entries(table: Mapping[str, Any], known: tuple[str, ...], start: str) -> It
 
 def _unknown(name: str, space: Space) -> str:
     return (
-        f'the study has no input "{name}". {did_you_mean(name, space.input_names)}\nA scenario '
+        f'the study has no input "{name}". {did_you_mean(name, space.declared_names)}\nA scenario '
         f"changes what [parameters] or [settings] declares, such as {name} = {{ value = ... }}."
     )
 
@@ -232,12 +248,44 @@ def _at(setting: Setting, given: Any) -> Setting:
     return replace(setting, default=value)
 
 
+def _fixed_indicators(
+    name: str, own: Mapping[str, Value], given: Any, settings: Mapping[str, Setting]
+) -> dict[str, float]:
+    """Every indicator, for one value. For a new list of values, those that it leaves out."""
+    if not isinstance(given, Mapping):
+        chosen = require_value(given, list(own.values()))
+        return {column: float(value == chosen) for column, value in own.items()}
+    if own.keys() & settings.keys() or "values" not in given:
+        other = "" if own.keys() & settings.keys() else ", or list some of them under values"
+        raise InputError(f"set this to one of {listed(map(str, own.values()), 12)}{other}.")
+    kept = indicators_of(name, given["values"])
+    for column in (column for column in kept if column not in own):
+        raise InputError(f"the study has no {column}. Add it to the values under [parameters].")
+    return {column: 0.0 for column in own if column not in kept}
+
+
+def _as_whole_number(new: Parameter, old: Parameter) -> Parameter:
+    was, now = old.distribution, new.distribution
+    low, high = (was.low, was.high) if isinstance(was, Integers) else (-np.inf, np.inf)
+    ends = [now.low, now.high] if isinstance(now, Integers) else [now]
+    if not all(isinstance(x, float) and x.is_integer() and low <= x <= high for x in ends):
+        within = f" from {low:g} to {high:g}" * isinstance(was, Integers)
+        raise InputError(
+            f"{new.place}: this takes only whole numbers{within}. Give one of them, or low and "
+            "high with integer = true."
+        )
+    return replace(new, integer=True)
+
+
 def _require_whole(own: Space, space: Space, place: str) -> None:
     """Every input is a parameter of the study, and a joint distribution is replaced as a whole."""
     means = own.means
     for each in own.parameters:
         for name in each.names:
             if name not in space.means:
+                if category_of(name) and input_of(name) in space.input_names:
+                    raise InputError(f"{each.place}: give it values under [parameters] first.")
+                name = input_of(name)
                 why = "a setting takes one number." if name in space.input_names else None
                 raise InputError(f"{each.place}: {why or _unknown(name, space)}")
     for each in space.parameters:
