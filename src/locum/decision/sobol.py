@@ -19,6 +19,10 @@ from scipy.stats import qmc
 
 from locum.decision.tail_sampling import Response, TailSampler, tail_sampler
 from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
+from locum.problem.categories import (
+    declared,
+    input_of,
+)
 from locum.problem.feasible import feasible_units
 from locum.problem.space import Domain
 
@@ -86,6 +90,9 @@ def sobol_effects(
         totals.append((columns, total))
     errors, effects = np.array([_tail_error(y, weights, ~inside) for y in values]), []
     for columns, total in totals:
+        if (name := input_of(domain.names[columns[0]])) != domain.names[columns[0]]:
+            effects.append(Effect(name, total, _by_category(points[:, columns], values, weights)))
+            continue
         for k in columns:
             knots, first, curve = _main_effect(points[:, k], values, weights, inside[:, k])
             alone, curve = total if len(columns) == 1 else None, curve + origin[:, None, None]
@@ -107,7 +114,8 @@ def _span(domain: Domain, runs: Matrix | None) -> Matrix:
 
 def _independent_columns(domain: Domain) -> list[Indices]:
     together = [parameter.free_names for parameter in domain.prior.parameters]
-    together += [(setting.name,) for setting in domain.settings]
+    settings = [setting.name for setting in domain.settings]
+    together += [tuple(n for n in settings if input_of(n) == name) for name in declared(settings)]
     return [np.array([domain.names.index(name) for name in names]) for names in together]
 
 
@@ -210,6 +218,17 @@ def _main_effect(
         sampling = np.sqrt(solve**2 @ residuals[:, 0] ** 2)
         curves.append(_interval(heights, sampling)[np.isin(knots, shown)])
     return shown, np.array(shares), np.array(curves)
+
+
+def _by_category(indicators: Matrix, values: list[Matrix], weights: Vector) -> Matrix:
+    """The first-order indices of a categorical input: the variance between its values' means."""
+    solve = (indicators.T * weights) / np.maximum(weights @ indicators, 1e-300)[:, None]
+    shares = []
+    for y in values:
+        squares = _squares(y, weights)
+        terms = squares - weights[:, None] * (y - indicators @ (solve @ y)) ** 2
+        shares.append(_share(terms, squares[:, 0], squares.mean(axis=0)))
+    return np.array(shares)
 
 
 def _share(terms: Matrix, squares: Vector, variance: Vector) -> Vector:

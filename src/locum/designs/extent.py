@@ -112,14 +112,16 @@ class Extent:
         low, high = points.min(axis=0), points.max(axis=0)
         drawn, prior = np.flatnonzero(self._columns(Draws)), self.domain.prior
         low[drawn], high[drawn] = prior.low[drawn], prior.high[drawn]
+        indicators = self.domain.discrete.indicators
+        low[indicators], high[indicators] = 0, 1
         # Other densities may vanish at their ends, which then lie outside the support.
         parameter = np.arange(self.inputs) < len(self.domain.prior.names)
+        parameter &= ~self._integer
         inset = INSET * (high - low) * (parameter & ~self._columns(Uniform | LogUniform | Draws))
         return low + inset, high - inset
 
     def points(self, unit: Matrix) -> Matrix:
-        points = self._unrounded(unit)
-        return np.where(self._integer, points.round(), points)
+        return self.domain.discrete.snap(self._unrounded(unit))
 
     def unit(self, points: Matrix) -> Matrix:
         low, high = self.box
@@ -197,10 +199,8 @@ class Extent:
     @cached_property
     def pool(self) -> Matrix:
         """The interior sample, as many points on faces, and the vertices; or every point."""
-        low, high = self.box
-        if self._integer.all() and np.prod(high - low + 1) <= MAX_LISTED:
-            grid = np.indices((high - low + 1).astype(int).tolist()).reshape(self.inputs, -1).T
-            return self.kept(grid / (high - low))
+        if self._integer.all() and self.domain.discrete.count <= MAX_LISTED:
+            return self.kept(self.unit(self.domain.discrete.cells(self.box[0])))
         rng, inside = np.random.default_rng(1), self.interior
         steps = np.minimum(rng.integers(1, int(1.3 * self.inputs) + 1, len(inside)), self.inputs)
         edges = self._last_allowed(inside, self.polytope.onto_faces(inside, steps, rng))
@@ -246,7 +246,7 @@ class Extent:
     def _as_prior(self) -> Mask:
         (low, high), names = self.box, self.domain.names
         free = [not any(name in each.names for each in self.domain.constraints) for name in names]
-        return self._columns(Joint) | (
+        return (self._columns(Joint) & ~self._integer) | (
             self._columns(LogUniform) & (high > MAX_LINEAR_RATIO * low) & free
         )
 
@@ -266,8 +266,7 @@ class Extent:
 
     @cached_property
     def _integer(self) -> Mask:
-        whole = [setting.name for setting in self.domain.settings if setting.integer]
-        return np.array([name in whole for name in self.domain.names])
+        return self.domain.discrete.mask
 
     def _columns(self, kind: object) -> Mask:
         names = {

@@ -17,7 +17,12 @@ from locum.emulators.emulator import Emulator, per_output, prefixed, under_prefi
 from locum.emulators.families import LOADERS, Hints, family_named
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Array, Mask, Matrix, Vector
-from locum.problem.errors import InputError, did_you_mean, listed
+from locum.problem.categories import (
+    categories_in,
+    input_of,
+    require_value,
+)
+from locum.problem.errors import InputError, did_you_mean, listed, located
 
 FORMAT = 1  # of the saved file; a higher one is refused
 MIN_RUNS = 3  # two runs to fit, and one to leave out
@@ -122,9 +127,16 @@ class FittedEmulator:
         unnamed = self.input_names == _numbered("x", len(self.input_names))
         if _is_frame(X) and (not unnamed or set(self.input_names) <= set(X.columns)):
             X = X.rename(columns=str)
+            for name, own in categories_in(self.input_names).items():
+                if name in X.columns:
+                    with located(f'X, column "{name}"'):
+                        given = [require_value(each, list(own.values())) for each in X[name]]
+                    X = X.assign(**{c: [x == value for x in given] for c, value in own.items()})
             for name in self.input_names:
                 if name not in X.columns:
-                    raise InputError(f'X has no column "{name}". {did_you_mean(name, X.columns)}')
+                    raise InputError(
+                        f'X has no column "{input_of(name)}". {did_you_mean(name, X.columns)}'
+                    )
             X = X[list(self.input_names)]
         points, _ = _matrix(X, "X")
         if np.ndim(X) == 1 and len(self.input_names) > 1:

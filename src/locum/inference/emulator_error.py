@@ -185,6 +185,7 @@ def _bound(changes: Matrix) -> float:
 
 
 def _reweighted(prior: Prior, theta: Matrix, log_weights: Matrix) -> EmulatorError:
+    theta = prior.blurred(theta)
     if prior.propagated:
         return bounds_of(*changes_given_phi(prior, theta, log_weights))
     weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))

@@ -13,6 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, gammaincinv
 
+from locum.problem.categories import (
+    categories_in,
+    input_of,
+    require_value,
+)
 from locum.problem.distributions import as_level, as_number
 from locum.problem.errors import InputError, did_you_mean, listed, located
 from locum.problem.marginals import USUAL_LEVEL, Z_95, z_of
@@ -65,7 +70,7 @@ def build_targets(
     """`table` is a DataFrame, or what makes one: a list of rows or a mapping of columns."""
     frame = pd.DataFrame(table)
     places = places or [f"targets, row {row + 1}" for row in range(len(frame))]
-    observed_at = [setting for setting in settings if setting.name in frame]
+    observed_at = [setting for setting in settings if input_of(setting.name) in frame]
     rows = []
     for place, cells in zip(places, frame.to_dict("records"), strict=True):
         with located(place):
@@ -118,6 +123,11 @@ def target_warnings(targets: Targets) -> list[str]:
 def _checked_row(cells: Mapping[str, Any], settings: Sequence[Setting]) -> dict[str, Any]:
     row = {key: cell for key, cell in cells.items() if not (pd.isna(cell) or cell == "")}
     at = {setting.name: _observed_at(setting, row) for setting in settings}
+    for name, own in categories_in(at).items():
+        if name in row:
+            with located(name):
+                given = require_value(row.pop(name), list(own.values()))
+            at |= {column: float(value == given) for column, value in own.items()}
     # A setting called `weight` or `stage` owns its column; one called `x` is the axis as well.
     row = {key: cell for key, cell in row.items() if key not in at or key == "x"}
     row |= {key: as_number(key, row[key]) for key in NUMBER_COLUMNS if key in row}

@@ -11,6 +11,10 @@ import numpy as np
 
 from locum.files.cells import undefuse
 from locum.problem.arrays import Mask, Vector
+from locum.problem.categories import (
+    category_of,
+    matching,
+)
 from locum.problem.errors import InputError
 from locum.report.terms import Terms
 
@@ -39,6 +43,10 @@ class Columns:
 
     def numbers(self, column: str) -> Vector:
         """NaN where a cell is empty."""
+        if column not in self.cells and (category := category_of(column)):
+            return np.array(
+                [matching(x, category[1:]) is not None for x in self.text(category[0])], float
+            )
         cells = self._cells(column)
         try:
             return np.array([float(cell or "nan") for cell in cells])

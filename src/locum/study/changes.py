@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from locum.files.category_columns import with_indicators
 from locum.files.tables import Table
 from locum.problem.arrays import Matrix
 from locum.problem.errors import listed
@@ -227,6 +228,7 @@ class ChangeTest:
 
     def _draws(self, posterior: Table | None) -> Matrix | None:
         names = self.domain.prior.names
+        posterior = posterior and with_indicators(posterior, names, others_missing=True)
         if posterior is None or not len(posterior) or not set(names) <= set(posterior.columns):
             return None
         draws = np.column_stack([posterior.numbers(name) for name in names])

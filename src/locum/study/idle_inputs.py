@@ -10,9 +10,13 @@ from difflib import SequenceMatcher
 import numpy as np
 
 from locum.problem.arrays import Mask
+from locum.problem.categories import (
+    declared,
+    input_of,
+)
 from locum.problem.joints import Dirichlet
 from locum.problem.runs import DONE, NO_SEED, STRATEGY_MARK, Runs, can_be_fitted
-from locum.problem.space import Domain
+from locum.problem.space import Domain, Space
 from locum.study.probes import Call, Prober, call_of, outputs_of
 from locum.study.spec.input_names import ModelNames
 from locum.study.spec.loading import Definition
@@ -53,7 +57,9 @@ def idle_input_warnings(
     suspects = _of_concern([*unnamed, *faint], study, workspace.definition, names)
 
     def is_idle(group: Sequence[str]) -> bool | None:
-        pairs = [call for arm in arms for call in _pair(arm, group, domain)]
+        pairs = [
+            call for arm in arms for call in _pair(arm, group, domain, workspace.definition.space)
+        ]
         results = prober.run(workspace, pairs, f"test whether {group[0]} changes any output")
         if results is None or any(result.status != DONE for result in results):
             return None if results is None else False
@@ -96,6 +102,8 @@ def _faint(arms: Sequence[Runs], domain: Domain, noisy: bool) -> list[str]:
         if not outputs.size:
             return []
         found = [domain.names[k] for k in without_effect(runs.points(domain.names), outputs, noisy)]
+        active = declared(name for name in domain.names if name not in found)
+        found = [name for name in declared(found) if name not in active]
         if not (faint := [name for name in found if faint is None or name in faint]):
             break
     return faint or []
@@ -108,7 +116,7 @@ def _of_concern(
     if not suspects:
         return []
     space = study.space
-    used = {name for each in space.constraints for name in each.names}
+    used = {input_of(name) for each in space.constraints for name in each.names}
     used |= {n for p in space.parameters if isinstance(p.distribution, Dirichlet) for n in p.names}
     models = {each.owner: each for each in (study, *map(study.for_analysis, study.own_simulators))}
     others = [ModelNames(each) for owner, each in models.items() if owner != own.owner]
@@ -127,11 +135,19 @@ def _is_misspelt(name: str, names: ModelNames) -> bool:
     return SequenceMatcher(None, name.casefold(), (near or "").casefold()).ratio() >= MIN_LIKENESS
 
 
-def _pair(runs: Runs, group: Sequence[str], domain: Domain) -> list[Call]:
+def _pair(runs: Runs, group: Sequence[str], domain: Domain, space: Space) -> list[Call]:
     """The first run, and the same with these inputs at the far end of what the others had."""
     inputs, seed = call_of(runs, 0)
     inputs, moved = {**domain.held, **inputs}, {}
+    bounds = Space(space.parameters).for_psa().prior.whole_numbers
     for name in group:
+        if own := list(space.categories.get(name, ())):
+            now = max(range(len(own)), key=lambda k: inputs.get(own[k], 0))
+            moved |= dict.fromkeys(own, 0.0) | {own[now - 1]: 1.0}
+            continue
+        if name in bounds:
+            moved[name] = float(max(bounds[name], key=lambda end: abs(end - inputs[name])))
+            continue
         values = runs.points([name])[:, 0]
         value = float(inputs.get(name, 0.0))
         far = values[np.argmax(np.nan_to_num(np.abs(values - value)))]

@@ -13,6 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from locum.files.tables import read_table
+from locum.problem.categories import (
+    declared,
+    input_of,
+)
 from locum.problem.errors import InputError, listed
 from locum.problem.parameters import Parameter
 from locum.store.carry_over import Version, changed_inputs
@@ -52,8 +56,12 @@ def stored_premises(definition: Definition, premises: Premises, model: Model) ->
         "keys": {words: digest(value) for words, value in premises.keys.items()},
         "simulator": {"name": model.name, "fingerprint": model.fingerprint},
         "table": definition.table and definition.table.name,
-        "distributions": {", ".join(p.names): _described(p) for p in domain.prior.parameters},
-        "described": {name: in_words(p, name) for p in domain.prior.parameters for name in p.names},
+        "distributions": {
+            ", ".join(declared(p.names)): _described(p) for p in domain.prior.parameters
+        },
+        "described": {
+            input_of(name): in_words(p, name) for p in domain.prior.parameters for name in p.names
+        },
         "propagated": list(domain.prior.propagated),
         "ranges": ranges,
         "likelihoods": dict(Counter(targets.fitted().likelihoods.tolist())) if targets else {},
@@ -70,7 +78,8 @@ def _described(parameter: Parameter) -> str:
     family, keys = parameter.identity()["distribution"]
     if isinstance(keys, str):
         return f"a table of draws, with SHA-256 {keys}"
-    given = ", ".join(f"{key} = {' '.join(numbers)}" for key, numbers in keys.items())
+    equals = ": " if family == "categorical" else " = "
+    given = ", ".join(f"{key}{equals}{' '.join(numbers)}" for key, numbers in keys.items())
     return f"{family}({given})"
 
 

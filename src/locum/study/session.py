@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from locum.files.category_columns import with_values
 from locum.problem.errors import InputError
 from locum.store.records import digest
 from locum.study.analyses.analysis import Analysis, Context, Setup, Steps
@@ -169,7 +170,9 @@ class Session:
                 "calls": sum(calls),
                 "files": list(writers_of(result)),
             }
-            result = result.adding(details={REQUEST: request})
+            whole = [p.names[0] for p in prepared.definition.space.parameters if p.integer]
+            tables = {name: with_values(table, whole) for name, table in result.tables.items()}
+            result = result.adding(tables=tables, details={REQUEST: request})
             with self.folder.locked():
                 publish(self.folder, analysis.name, files_of(analysis), result, stopped)
                 if alone:

@@ -414,7 +414,7 @@ class Study:
 
     def tell(self, table: pd.DataFrame | Place, *, seed: int | None = None) -> str:
         """Record rows that `ask` gave, with a column added for each output."""
-        rows = read_table(table, expected=["run_id", *self._definition.space.input_names])
+        rows = read_table(table, expected=["run_id", *self._definition.space.declared_names])
         return Text(ask_tell.tell(self._session, rows, self._seed(seed)))
 
     def predict(self, points: pd.DataFrame | Place, *, seed: int | None = None) -> pd.DataFrame:

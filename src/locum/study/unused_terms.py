@@ -42,7 +42,7 @@ def _unused_words(definition: Definition, folder: ResultsFolder, ledger: Path) -
         return []
     with closing(Ledger(ledger, definition.output_names)) as runs:
         returned = runs.names()
-    if not (returned := returned - {*definition.space.input_names, "strategy"}):
+    if not (returned := returned - {*definition.space.declared_names, "strategy"}):
         return []
     # A series, or an outcome of each strategy, is named by what its outputs start with.
     outputs = {*returned, *definition.output_names(sorted(returned))}
@@ -77,7 +77,7 @@ def _unused(definition: Definition, known: set[str]) -> list[tuple[str, str]]:
 
 
 def _in_study(definition: Definition) -> Iterator[str]:
-    yield from (*definition.space.input_names, *definition.notes, *definition.scenarios)
+    yield from (*definition.space.declared_names, *definition.notes, *definition.scenarios)
     for scenario in definition.scenarios.values():  # which may have targets of its own
         yield from _in_study(scenario)
     yield from (header for reading in definition.readings for header in reading.roles)

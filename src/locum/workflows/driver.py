@@ -209,7 +209,7 @@ def take_step(
         raise LocumError("The method is stuck: it neither stops nor asks for a new run.")
     if isinstance(move, Wait):
         return move, analysis
-    inputs = plan.domain.inputs(move.points, move.sizes)
+    inputs = plan.domain.inputs(plan.domain.discrete.snap(move.points), move.sizes)
     tasks = seeded_tasks(analysis.model, inputs, plan.seed, step, plan.arms, move.seeds)
     committed = ledger.commit_step(analysis, move.notes, runs.ids, tasks)
     _replicate(plan, analysis, ledger, runs, len(pending), is_live, len(tasks))

@@ -69,7 +69,7 @@ def moments_rule(context: AcquisitionContext, rng: Generator) -> Criterion:
     states = context.states[: max(REFERENCE_POINTS // sites, MIN_DRAWS)]
     theta, unknowns = posterior.split(states)
     _, pull, _ = posterior.condition(theta, unknowns, *surrogate.predict(theta))
-    standard = standard_scores(theta)
+    standard = standard_scores(posterior.prior.blurred(theta))
     moments = np.hstack([standard, (standard**2 - 1) / 2])
     if posterior.prior.propagated:
         moments = moments_given_phi(posterior.prior, context.theta)[: len(states)]

@@ -33,6 +33,7 @@ METHODS = {
         "nuts",
     ),
     "imis": ("The model itself was run {times}; no emulator was used.", "", "imis"),
+    "enumeration": ("The model itself was run {times}, at every allowed combination.", "", ""),
     "table": ("Calibration drew on {runs} of the model that had already been made.", "", "smc"),
 }
 RULES = {  # each follows "Runs were chosen"

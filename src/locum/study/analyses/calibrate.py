@@ -134,6 +134,7 @@ def _contents() -> "Contents":
 ANALYSIS = Analysis(
     name="calibrate",
     tables=(
+        "probabilities",
         *("posterior", "mode", "prior", "parameters", "fit", "noise", "predictions"),
         *("validation", "held_out", "design", "history", "implausibility", "fresh", "likelihood"),
     ),

@@ -7,11 +7,19 @@ import pandas as pd
 
 from locum.decision.intervals import QUANTILES
 from locum.problem.arrays import Vector
+from locum.problem.categories import (
+    Value,
+    as_given,
+    categories_in,
+    category_of,
+    input_of,
+)
 from locum.problem.errors import listed
-from locum.problem.joints import Dirichlet, Draws, MultivariateNormal
+from locum.problem.joints import Categorical, Dirichlet, Draws, MultivariateNormal
 from locum.problem.marginals import (
     Beta,
     Gamma,
+    Integers,
     LogNormal,
     LogUniform,
     Marginal,
@@ -38,7 +46,7 @@ def input_table(
     for parameter in space.parameters:
         is_calibrated = parameter.calibrate and parameter.names[0] in posterior
         limits = [c.text for c in space.constraints if c.names & set(parameter.names)]
-        for name in parameter.names:
+        for name in parameter.names[:1] if category_of(parameter.names[0]) else parameter.names:
             words, distribution = in_words(parameter, name), parameter.distribution
             if isinstance(distribution, float):
                 add(name, words, [distribution] * 3)
@@ -50,9 +58,15 @@ def input_table(
                 figures = [draws.mean(), *np.quantile(draws, QUANTILES)]
             words = f"Calibrated, from the prior {words}" if is_calibrated else words
             words += f", subject to {listed(dict.fromkeys(limits))}" * bool(limits)
-            add(name, words, figures, is_calibrated)
-    for setting in space.settings:
-        add(setting.name, "Fixed", [setting.default] * 3)
+            if own := categories_in(parameter.names).get(input_of(name)):
+                if is_calibrated or limits:
+                    used = {c: sampled[c] if limits else posterior[c] for c in own}
+                    words += f"; drawn as {_shares({own[c]: x.mean() for c, x in used.items()})}"
+                figures = [np.nan] * 3
+            add(input_of(name), words, figures, is_calibrated)
+    for name, x in as_given({each.name: each.default for each in space.settings}).items():
+        is_text = isinstance(x, str)
+        add(name, f"Fixed at {x}" if is_text else "Fixed", [np.nan if is_text else x] * 3)
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
@@ -85,8 +99,17 @@ def in_words(parameter: Parameter, name: str) -> str:
             return f"{own}, with {others}"
         case Draws(table):
             return f"Table of {len(table):,} draws" + f", with {others}" * bool(others)
+        case Integers(low, high):
+            return _with_keys("Whole numbers", low=low, high=high)
+        case Categorical(shares):
+            values = categories_in(parameter.names)[input_of(name)].values()
+            return f"Categorical ({_shares(dict(zip(values, shares, strict=True)))})"
         case float():
             return "Fixed"
+
+
+def _shares(probabilities: Mapping[Value, float]) -> str:
+    return ", ".join(f"{value}: {share:.3g}" for value, share in probabilities.items())
 
 
 def _with_keys(family: str, **keys: float) -> str:

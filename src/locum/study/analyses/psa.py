@@ -10,7 +10,11 @@ from locum.decision.research import BINOMIAL
 from locum.decision.samples import Samples
 from locum.decision.strategy_tree import KINDS
 from locum.emulators.threads import one_thread
+from locum.files.category_columns import with_indicators
 from locum.problem.arrays import Vector
+from locum.problem.categories import (
+    declared,
+)
 from locum.problem.errors import InputError, listed
 from locum.study.analyses.analysis import (
     NO_MORE_JOBS,
@@ -57,7 +61,7 @@ CALIBRATED = "calibrated"  # the group, for EVPPI, of the parameters that came f
 def psa_of(definition: Definition, keys: PsaKeys, options: Options) -> tuple[Psa, Questions]:
     """What is to be estimated, and what is then asked of the samples."""
     questions, calibrated = _questions(definition, keys), _calibrated(definition)
-    if len(calibrated) > 1 and CALIBRATED not in definition.space.input_names:
+    if len(declared(calibrated)) > 1 and CALIBRATED not in definition.space.declared_names:
         questions = replace(questions, groups={CALIBRATED: calibrated, **questions.groups})
     model = options.stochastic, definition.per_strategy, keys.harm
     return Psa(keys.strategies, questions.wtp, questions.grid, *model), questions
@@ -226,6 +230,13 @@ def _questions(definition: Definition, keys: PsaKeys) -> Questions:
     if "" in strategies or len(set(strategies)) < len(strategies):
         raise InputError(f"{place}.strategies: give each strategy a name of its own.")
     names = [name for each in definition.space.for_psa().prior.parameters for name in each.names]
+    names = list(declared(names))
+    for title, study in keys.studies.items():
+        for name in (name for name in study.parameters if name in definition.space.categories):
+            raise InputError(
+                f'{place}, study "{title}": {name} is categorical, so no study of a mean can '
+                "measure it. Its EVPPI gives the most that learning it could be worth."
+            )
     if not names:
         raise InputError(f"{place}: every parameter is fixed. Give one a distribution.")
     if clash := sorted(set(names) & set(output_names(strategies))):
@@ -269,11 +280,13 @@ def posterior_of(definition: Definition, context: Context) -> dict[str, Vector]:
 def _posterior_draws(calibration: Upstream, names: tuple[str, ...]) -> dict[str, Vector]:
     if (table := calibration.product) is None:
         raise InputError(
-            f"{calibration.folder.parent}: there is no posterior to draw {listed(names, 3)} from.\n"
+            f"{calibration.folder.parent}: there is no posterior to draw "
+            f"{listed(declared(names), 3)} from.\n"
             "Run `locum calibrate` first, with the same --out. To draw a parameter from its own "
             "distribution, give it calibrate = false."
         )
-    if missing := [name for name in names if name not in table.columns]:
+    table = with_indicators(table, names)
+    if missing := declared(name for name in names if name not in table.columns):
         raise InputError(
             f"{table.name}: there are no draws of {listed(missing)}.\nIf the targets do not inform "
             f"a parameter, give it calibrate = false. Otherwise: {AGAIN}"

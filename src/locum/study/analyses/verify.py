@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from locum.report.outline import Contents
 
 USUAL_DRAWS = 60  # enough to pass or refute nine times in ten; see docs/benchmarks.md
-WITHOUT_EMULATOR = ("imis", "direct")  # methods
+WITHOUT_EMULATOR = ("imis", "enumeration", "direct")  # methods
 MAX_PRINTED_ROWS = 8
 AGAIN = "Run `locum {}` again; no run is repeated."
 

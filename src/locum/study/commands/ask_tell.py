@@ -11,7 +11,11 @@ from decimal import Decimal
 
 import pandas as pd
 
+from locum.files.category_columns import with_values
 from locum.files.tables import Table
+from locum.problem.categories import (
+    matching,
+)
 from locum.problem.errors import InputError, listed
 from locum.problem.runs import DONE, ERROR, LOST, PENDING
 from locum.store.records import ASKED, IN_SCENARIO, Entry, Model, RunResult, Task
@@ -89,7 +93,8 @@ def ask(
     if again := sum(task.key in out for task in tasks):
         progress.warn(f"{again} of these runs were asked for before, and have not come back.")
     rows = [[i, *map(task.given.get, names), task.seed] for i, task in zip(ids, tasks, strict=True)]
-    return pd.DataFrame(rows, columns=["run_id", *names, "seed"])
+    table = pd.DataFrame(rows, columns=["run_id", *names, "seed"])
+    return with_values(table, prepared.definition.space.whole_names)
 
 
 def tell(session: Session, table: Table, seed: int) -> str:
@@ -117,7 +122,7 @@ def tell(session: Session, table: Table, seed: int) -> str:
 
 def _record(workspace: Workspace, table: Table, needs: Needs, progress: Progress) -> str:
     definition = workspace.definition
-    inputs = definition.space.input_names
+    inputs = definition.space.declared_names
     others = [header for header in table.columns if header not in (*OURS, *inputs)]
     named = zip(others, definition.output_names(others), strict=True)
     columns = {theirs: ours for theirs, ours in named if theirs != ours} | dict(definition.columns)
@@ -194,12 +199,15 @@ def _compare_inputs(
                 f"{table.place(row)}: run {run} {whose} in this ledger. Check the run_id, the "
                 f"study's `version` and --out. {NOTHING}"
             )
-    if workspace.definition.per_strategy and "strategy" in table.columns:
-        for row, (run, arm) in enumerate(zip(ids, table.names("strategy"), strict=True)):
-            if arm != (asked := entries[run].task.given.get("strategy")):
+    categories = workspace.definition.space.categories
+    for name in (*["strategy"] * workspace.definition.per_strategy, *categories):
+        for row, text in enumerate(table.shown(name) if name in table.columns else ()):
+            asked = entries[ids[row]].task.given.get(name)
+            is_same = not text or matching(text, [asked or 0]) is not None
+            if not (is_same if name in categories else text == asked):
                 raise InputError(
-                    f'{table.place(row, "strategy")}: run {run} was asked for with "{asked}", not '
-                    f'"{arm}". See that no column was sorted or edited on its own. {NOTHING}'
+                    f'{table.place(row, name)}: run {ids[row]} was asked for with "{asked}", not '
+                    f'"{text}". See that no column was sorted or edited on its own. {NOTHING}'
                 )
     coarse = set()
     names = [*workspace.definition.space.input_names, "seed"]

@@ -42,7 +42,7 @@ Run = Callable[[dict[str, float], Needs, str], RunResult]
 def check(session: Session, seed: int, execution: ExecutionOptions) -> list[str]:
     """What was found, a sentence a line. Raises InputError for what would stop a job."""
     study = session.definition
-    simulator, inputs = simulator_of(study), study.space.input_names
+    simulator, inputs = simulator_of(study), study.space.declared_names
     by_model: dict[str | None, list[Prepared]] = {None: []}
     for analysis in declared_analyses(study):
         prepared = session.prepare(analysis, {})

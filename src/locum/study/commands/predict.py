@@ -9,8 +9,14 @@ import pandas as pd
 
 from locum.designs.extent import Extent
 from locum.emulators.fitted import FittedEmulator, Prediction, fit_emulator, load_emulator
+from locum.files.category_columns import with_indicators, with_values
 from locum.files.tables import Table
 from locum.problem.arrays import Mask
+from locum.problem.categories import (
+    category_of,
+    declared,
+    input_of,
+)
 from locum.problem.errors import InputError, listed
 from locum.problem.joints import Draws
 from locum.problem.natural_range import NaturalRange, natural_ranges
@@ -76,18 +82,21 @@ def predict(
             )
     outputs = emulator.output_names
     ranges = natural_ranges(outputs, runs.values(outputs), workspace.definition.targets)
+    given = with_values(given)
     return pd.concat([given, _columns(emulator.predict(at), ranges, given.columns)], axis=1)
 
 
 def with_usual_values(table: Table, space: Space) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The inputs that a table of points gives; and those, with the inputs that it may leave out."""
     domain = _usual(space)
+    table = with_indicators(table, space.input_names)
     given = pd.DataFrame({n: table.numbers(n) for n in space.input_names if n in table.frame})
     if not np.isfinite(given.to_numpy(float)).all():
         row, column = np.argwhere(~np.isfinite(given.to_numpy(float)))[0]
-        raise InputError(f"{table.place(row, given.columns[column])}: this needs a number.")
+        needed = "a value" if category_of(name := given.columns[column]) else "a number"
+        raise InputError(f"{table.place(row, input_of(name))}: this needs {needed}.")
     unknown = [str(column) for column in table.frame if column not in given]
-    if missing := [name for name in domain.names if name not in given]:
+    if missing := declared(name for name in domain.names if name not in given):
         fix = f"Add it, or rename one of the others: {listed(unknown)}." if unknown else "Add it."
         raise InputError(f"{table.name}: there is no column for {listed(missing)}.\n{fix}")
     if not len(given):
@@ -170,8 +179,8 @@ def _outside(
     varied = points[list(domain.names)].to_numpy(float)
     if summary:
         found["lie outside the domain"] = ~Extent(domain).spans(varied)
-    for setting in (setting for setting in space.settings if setting.integer):
-        found[f"are not whole in {setting.name}"] = points[setting.name].to_numpy() % 1 != 0
+    for name in (name for name in space.whole_names if name in points):
+        found[f"are not whole in {name}"] = points[name].to_numpy() % 1 != 0
     if not summary.get("trusted") or summary["method"] == "table":  # else runs tested the edges
         found["lie outside the runs"] = emulator.outside(points[list(emulator.input_names)])
     values = domain.inputs(varied)

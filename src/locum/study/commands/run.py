@@ -94,8 +94,10 @@ def _checked_points(table: Table, space: Space, progress: Progress) -> pd.DataFr
             points[each.names[-1]] = np.maximum(1 - sum(points[n] for n in each.free_names), 0)
         total = points[list(each.names)].sum(axis=1)
         refuse(abs(total - 1) > MAX_SHARE_ERROR, f"{listed(each.names)} must add up to 1.")
-    for setting in (setting for setting in space.settings if setting.integer):
-        refuse(points[setting.name] % 1 != 0, "this must be a whole number.", setting.name)
+    for name in (name for name in space.whole_names if name in points):
+        refuse(points[name] % 1 != 0, "this must be a whole number.", name)
+    for name, (low, high) in Space(space.parameters).for_psa().prior.whole_numbers.items():
+        refuse(~points[name].between(low, high), f"this must be from {low:g} to {high:g}.", name)
     values = {name: points[name].to_numpy(float) for name in space.input_names}
     for rule in space.constraints:
         broken = np.broadcast_to(~rule.holds(values), len(points))

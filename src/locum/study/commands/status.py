@@ -7,6 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from locum.files.category_columns import with_values
+from locum.problem.categories import (
+    input_of,
+)
 from locum.problem.errors import InputError
 from locum.problem.runs import DONE, ERROR, LOST, NO_SEED, PENDING, STRATEGY_MARK, Runs
 from locum.store.lock import is_locked
@@ -35,7 +39,7 @@ def export(workspace: Workspace, progress: Progress, runs: Runs | None = None) -
     inputs = [name for name in dict.fromkeys([*declared, *runs.input_names]) if name not in marks]
     if not len(runs):
         inputs = list(workspace.definition.space.input_names)
-    taken = {"run_id", "status", "seed", "in_use", *inputs}
+    taken = {"run_id", "status", "seed", "in_use", *map(input_of, inputs)}
     outputs = [f"{name}_output" if name in taken else name for name in runs.output_names]
     seeds = pd.Series(runs.seeds, dtype="Int64").mask(runs.seeds == NO_SEED)
     parts = [
@@ -55,7 +59,8 @@ def export(workspace: Workspace, progress: Progress, runs: Runs | None = None) -
                 f"{(~in_use).sum()} run(s) come from an analysis's own model, or another version "
                 "of the model or the table. They have in_use = False in the last column."
             )
-    return pd.concat(parts, axis=1)
+    whole = [each.names[0] for each in workspace.definition.space.parameters if each.integer]
+    return with_values(pd.concat(parts, axis=1), whole)
 
 
 def status(workspace: Workspace, path: Path, seed: int) -> list[str]:

@@ -14,6 +14,10 @@ from pydantic import create_model
 
 from locum.files.cells import EITHER_WAY, text_of
 from locum.files.text import decode, read_bytes
+from locum.problem.categories import (
+    as_given,
+    declared,
+)
 from locum.problem.errors import InputError, did_you_mean, listed, located
 from locum.problem.individuals import Individuals
 from locum.problem.limits import STUDY_SIZE
@@ -224,7 +228,7 @@ class Definition:
 
     @property
     def input_names(self) -> tuple[str, ...]:
-        return (*self.space.input_names, *["strategy"] * self.per_strategy)
+        return (*self.space.declared_names, *["strategy"] * self.per_strategy)
 
     def for_analysis(self, name: str) -> "Definition":
         """With this analysis's model in the place of the study's, if it has one of its own."""
@@ -233,7 +237,7 @@ class Definition:
         if (own := self.own_simulators.get(name)) is None:
             return self
         _require_one_model(own, f"{self.source}, {name}.simulator")
-        if own.per_strategy and "strategy" in self.space.input_names:
+        if own.per_strategy and "strategy" in self.space.declared_names:
             raise InputError(
                 f'{self.source}: per_strategy needs the name "strategy". Rename yours.'
             )
@@ -413,7 +417,7 @@ def _with_sizes(study: Definition) -> Definition:
             raise InputError(f"low ({keys.low:,}) is above high ({keys.high:,}). Swap them.")
         if keys.high > MAX_SIZE:
             raise InputError(f"high cannot be above {MAX_SIZE:,}. Lower it.")
-        if name in space.input_names:
+        if name in space.declared_names:
             raise InputError(
                 f'"{name}" is already a parameter or a setting. Remove it there, since locum now '
                 "chooses it. Runs that were made with it are still used."
@@ -493,8 +497,13 @@ def _require_one_model(simulator: SimulatorSpec, place: str) -> None:
 
 def _assumed_defaults(keys: StudyKeys, space: Space, targets: Targets, source: str) -> list[str]:
     return [
-        f"{source}, settings.{setting.name}: this has no default and no column in the targets, so "
-        f"they are compared with the model at {setting.default:g}, the middle of its range."
-        for setting in space.settings
-        if keys.settings[setting.name].default is None and setting.name not in targets.settings
+        f"{source}, settings.{name}: this has no default and no column in the targets, so they are "
+        "compared with the model at "
+        + (
+            f"{x}, its first value."
+            if name in space.categories
+            else f"{x:g}, the middle of its range."
+        )
+        for name, x in as_given({each.name: each.default for each in space.settings}).items()
+        if keys.settings[name].default is None and name not in declared(targets.settings)
     ]

@@ -3,11 +3,14 @@
 from pathlib import Path
 from typing import Any
 
+from locum.problem.categories import (
+    declared,
+)
 from locum.problem.errors import listed
 from locum.problem.runs import NO_SEED
 from locum.simulators.command import CommandSimulator
 from locum.simulators.fingerprint import content_digest, depended_on, fingerprint
-from locum.simulators.kinds import KINDS
+from locum.simulators.kinds import build_simulator
 from locum.simulators.python import PythonSimulator
 from locum.simulators.r import RSimulator, r_version
 from locum.simulators.simulator import Simulator
@@ -24,7 +27,9 @@ def simulator_of(definition: Definition) -> Simulator | None:
     """None for a study that names no model."""
     for kind in definition.simulator.kinds:
         entry, place = getattr(definition.simulator, kind), f"{definition.place}.{kind}"
-        simulator = KINDS[kind](entry, definition.folder.absolute(), place)
+        simulator = build_simulator(
+            kind, entry, definition.folder.absolute(), place, definition.space.whole_names
+        )
         if isinstance(simulator, CommandSimulator):
             simulator.unsent(definition.input_names)  # raises for a misspelt placeholder
         return simulator
@@ -124,7 +129,7 @@ def try_loading(definition: Definition, simulator: Simulator) -> tuple[list[Path
     if isinstance(simulator, PythonSimulator | RSimulator):
         warnings += source_warnings(definition, simulator, neighbours, depends)
     elif isinstance(simulator, CommandSimulator):
-        varied = (*definition.space.for_emulation().names, "strategy")
+        varied = (*declared(definition.space.for_emulation().names), "strategy")
         if unsent := [name for name in simulator.unsent(definition.input_names) if name in varied]:
             warnings.append(f"The command is never given {listed(unsent)}. Add {{inputs}} to it.")
     return neighbours, warnings

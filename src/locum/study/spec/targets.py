@@ -13,6 +13,9 @@ import pandas as pd
 
 from locum.files.cells import is_missing, is_number
 from locum.files.tables import read_table
+from locum.problem.categories import (
+    declared,
+)
 from locum.problem.errors import InputError, listed
 from locum.problem.limits import TARGETS
 from locum.problem.marginals import USUAL_LEVEL, z_of
@@ -75,7 +78,7 @@ class TargetRow:
 def load_targets(
     source: Any, space: Space, columns: Mapping[str, str], folder: Path
 ) -> tuple[Targets, TableAccount]:
-    settings = [setting.name for setting in space.settings]
+    settings = list(declared(setting.name for setting in space.settings))
     name = "targets" if isinstance(source, pd.DataFrame) else None
     expected = [*settings, *HEADERS, *HEADER_HINTS, *columns]
     table = read_table(source, folder, expected=expected, name=name, stack="name")
@@ -89,7 +92,7 @@ def load_targets(
             found.require("value", "which holds what was observed")
     found = with_element(found, settings)
     with found.naming_spare():
-        rows, warnings = _rows(found, settings)
+        rows, warnings = _rows(found, settings, space.categories)
         TARGETS.require(len(rows), table.name)
         given = [_without_loose_errors(row, found) for row in rows]
         for row in rows:
@@ -111,13 +114,17 @@ def picking_columns(account: TableAccount, columns: Mapping[str, str]) -> list[s
     return [h for h, role in account.roles.items() if role == WORDS[ELEMENT] and not is_stated]
 
 
-def _rows(found: ColumnRoles, settings: Sequence[str]) -> tuple[list[TargetRow], list[str]]:
+def _rows(
+    found: ColumnRoles, settings: Sequence[str], categories: Mapping[str, Any]
+) -> tuple[list[TargetRow], list[str]]:
     """A row for each target, and warnings."""
     table, read, warnings = found.table, FilledCells(found.table), []
     for header, role in found.roles.items():
         if role in ("", ELEMENT, ORDER, ACROSS):
             continue
-        if role in settings or role == "x":
+        if role in settings and role in categories:
+            read.add(header, {role: table.names(header)})
+        elif role in settings or role == "x":
             try:
                 read.add(header, {role: table.numbers(header)})
             except InputError as error:

@@ -14,6 +14,7 @@ from locum.inference.emulator_error import EmulatorError
 from locum.inference.sampling import PosteriorSample
 from locum.problem.arrays import Matrix, Vector
 from locum.problem.errors import listed
+from locum.workflows.calibrate.discrete import missing_runs
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.training_data import Failures, TrainingData
 from locum.workflows.result import Check
@@ -130,14 +131,18 @@ def prior_gaps(training: TrainingData) -> Vector:
     """For each parameter, the largest share of its prior in which no run lies."""
     prior = training.domain.prior
     draws = np.sort(prior.sample(GAP_DRAWS, np.random.default_rng(0)), axis=0)
-    ranks = [np.searchsorted(d, runs) for d, runs in zip(draws.T, training.tried.T, strict=False)]
-    return np.diff(np.sort(ranks), prepend=0, append=GAP_DRAWS).max(axis=1) / GAP_DRAWS
+    columns = list(zip(draws.T, np.sort(training.tried, axis=0).T, strict=False))
+    # The two sides differ for a discrete parameter, whose draws at a run's own value are no gap.
+    ends = [np.append(np.searchsorted(d, runs), GAP_DRAWS) for d, runs in columns]
+    starts = [np.append(0, np.searchsorted(d, runs, "right")) for d, runs in columns]
+    return np.subtract(ends, starts).max(axis=1) / GAP_DRAWS
 
 
 def runs_to_fill_gap(training: TrainingData, design_size: int) -> int:
     """The share of a first design that belongs in a wide gap, such as a widened prior leaves."""
     gap = prior_gaps(training).max()
-    return math.ceil(gap * design_size) if gap > MAX_PRIOR_GAP else 0
+    filling = math.ceil(gap * design_size) if gap > MAX_PRIOR_GAP else 0
+    return max(filling, int(missing_runs(training).sum()))
 
 
 def validation_finding(runs: int, errors: Matrix) -> str:

@@ -15,6 +15,7 @@ from locum.problem.errors import listed
 from locum.problem.natural_range import NaturalRange, likelihood_range
 from locum.problem.prior import Prior
 from locum.problem.targets import Targets
+from locum.workflows.calibrate.discrete import probability_tables
 from locum.workflows.result import Check
 
 PRIOR_DRAWS = 4000  # they give the prior's mean to 0.016 sd
@@ -47,6 +48,7 @@ def posterior_tables(
         "prior": prior_draws(prior, rng),
         "parameters": parameter_table(prior, theta, rng),
         "fit": fit_table(targets, predictions, ranges),
+        **(probability_tables(prior, theta, _prior_sample(prior, rng)) if prior.discrete else {}),
     }
 
 
@@ -71,7 +73,8 @@ def parameter_table(prior: Prior, theta: Matrix, rng: Generator) -> pd.DataFrame
         "prior_mean": prior_sample.mean(),
         "prior_sd": prior_sample.std(),
     }
-    return pd.DataFrame(columns).rename_axis("parameter").reset_index()
+    table = pd.DataFrame(columns).drop(index=[prior.names[k] for k in prior.discrete.indicators])
+    return table.rename_axis("parameter").reset_index()
 
 
 def credible_interval(draws: Matrix) -> Matrix:
@@ -151,14 +154,14 @@ def fit_check(targets: Targets, predictions: Matrix, parameters: int) -> Check:
 def cautions(prior: Prior, theta: Matrix, rng: Generator) -> list[str]:
     """Name the calibrated parameters that pile up at a bound, are uninformed or collinear."""
     prior_sample, names = _prior_sample(prior, rng), np.array(prior.names)
-    found = []
+    found, ordered = [], ~np.isin(np.arange(len(names)), prior.discrete.indicators)
     ends = np.quantile(prior_sample, [EDGE_MASS, 1 - EDGE_MASS], axis=0)
     for side, beyond, bound in (
         ("lower", theta < ends[0], prior.low),
         ("upper", theta > ends[1], prior.high),
     ):
         piled = _piled(theta, beyond.mean(axis=0) > PILED_SHARE, bound) & ~prior.is_propagated
-        if piled.any():
+        if (piled := piled & ordered).any():
             found.append(
                 f"The posterior piles up at the {side} end of the prior of {listed(names[piled])}. "
                 "The prior, not the targets, sets that limit; widen it if it is not a real one."
@@ -169,7 +172,8 @@ def cautions(prior: Prior, theta: Matrix, rng: Generator) -> list[str]:
     collinear = _conditional_sd_share(theta, prior) < COLLINEAR_SD * _conditional_sd_share(
         prior_sample, prior
     )
-    uninformed &= ~collinear & ~prior.is_propagated
+    collinear &= ordered & (np.ptp(theta, axis=0) > 0)
+    uninformed &= ~collinear & ~prior.is_propagated & ordered
     if prior.propagated:  # to follow one of those is not to be collinear
         collinear &= ~prior.is_propagated & _collinear_given_propagated(theta, prior)
     if uninformed.any():

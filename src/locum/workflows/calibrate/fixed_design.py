@@ -49,8 +49,8 @@ class Attempt:
 class FixedDesign:
     """`baycann` (Jalal et al. 2021) samples by NUTS; `table` by SMC.
 
-    NUTS needs a smooth emulator and a joint density, so with trees or propagated parameters
-    `baycann` samples by SMC too.
+    NUTS needs a smooth emulator and a joint density, so with trees, or with propagated or
+    discrete parameters, `baycann` samples by SMC too.
     """
 
     problem: CalibrationProblem
@@ -108,8 +108,8 @@ class FixedDesign:
         say("Sampling the posterior")
         # One start is independent of the pilot fit, in case that missed a mode.
         starts.append(explore(best.posterior, rng, particles).particles.points)
-        is_cut = best.posterior.prior.propagated
-        if self.name == "baycann" and FAMILIES[self.family].smooth and not is_cut:
+        needs_smc = best.posterior.prior.propagated or best.posterior.prior.discrete
+        if self.name == "baycann" and FAMILIES[self.family].smooth and not needs_smc:
             drawn = sample_by_nuts(best.posterior, np.vstack([best.states, starts[-1]]), rng)
         else:
             drawn = sample(best.posterior, rng, starts)

@@ -11,6 +11,7 @@ from locum.problem.runs import Runs
 from locum.problem.space import Domain
 from locum.problem.targets import Targets
 from locum.workflows.calibrate.active.strategy import Active
+from locum.workflows.calibrate.enumeration import Enumeration
 from locum.workflows.calibrate.fixed_design import FixedDesign
 from locum.workflows.calibrate.imis import Imis
 from locum.workflows.calibrate.problem import CalibrationProblem
@@ -52,6 +53,14 @@ def choose_method(domain: Domain, targets: Targets, options: Options) -> Calibra
         prior_groups(
             domain.prior, CUT_GROUPS, MEMBERS, default_rng(0)
         )  # raises if there is no room
+    is_exact = options.has_simulator and not options.stochastic
+    if is_exact and domain.prior.discrete.mask.all():
+        return Enumeration(problem)
+    if options.method == "imis" and domain.prior.discrete:
+        raise InputError(
+            "--method imis draws from normal distributions, so it cannot calibrate whole numbers "
+            "or categories.\nLeave --method out."
+        )
     if options.method == "imis":
         return Imis(domain, targets, options)
     if options.method == "baycann":

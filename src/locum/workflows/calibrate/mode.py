@@ -61,9 +61,10 @@ def with_emulated_mode(
         log_prior, log_likelihood = unconstrained.density(np.hstack([points, held]))
         return log_prior, log_likelihood + powers((points - centre) / sd) @ tilt
 
-    fits, at_mean = density(theta)[1], density(centre[None])[1][0]
+    mean = prior.discrete.centre(theta)[None] if prior.discrete else centre[None]
+    fits, at_mean = density(theta)[1], density(mean)[1][0]
     worst = min(np.quantile(fits, BADLY_FITTING), np.median(fits) - MIN_SHORTFALL)
-    mean_fits = bool(at_mean >= worst and np.isfinite(prior.log_density(centre[None])[0]))
+    mean_fits = bool(at_mean >= worst and np.isfinite(prior.log_density(mean)[0]))
 
     starts = theta[:MAX_STARTS]
     how = "The mode is the point of highest posterior density in the parameters' own units"

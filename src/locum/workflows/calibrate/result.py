@@ -21,6 +21,7 @@ from locum.problem.arrays import Matrix, Vector
 from locum.problem.natural_range import NaturalRange, natural_ranges
 from locum.workflows.calibrate import checks, diagnostics
 from locum.workflows.calibrate.diagnostics import credible_interval, setting_column
+from locum.workflows.calibrate.discrete import value_checks
 from locum.workflows.calibrate.mode import with_emulated_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.propagation import judge_over_propagated
@@ -123,6 +124,7 @@ def conclude(
         checks.count_check(training, problem.options.stochastic, advice),
         checks.emulator_error_check(fit.emulator_error, prior.names, advice, fit.tolerated),
         checks.range_check(training, at_sites.reshape(-1, at_sites.shape[2])),
+        *value_checks(training, advice),
         *checks.failure_checks(fit.failures, theta),
         *checks.flat_checks(problem.flat_outputs(training), advice),
         checks.sampler_check(fit.sample),

@@ -192,4 +192,5 @@ def read_failures(training: TrainingData, repeatable: bool) -> Failures:
     retries = failed[doubtful]
     towards = training.points[KDTree(scaled(training.points)).query(scaled(retries))[1]]
     retries[:, :free] += (NUDGE * times[doubtful, None] * (towards - retries))[:, :free]
+    retries = training.domain.discrete.snap(retries)
     return Failures(region(failed[certain], twice_by_chance), lost, retries, by_chance)

@@ -15,6 +15,10 @@ from locum.decision.net_benefit import Curves
 from locum.decision.research import BINOMIAL
 from locum.decision.samples import Samples
 from locum.problem.arrays import Matrix, Vector
+from locum.problem.categories import (
+    categories_in,
+    declared,
+)
 from locum.problem.errors import InputError, did_you_mean
 from locum.workflows.cea.questions import Questions
 from locum.workflows.cea.tables import columns, for_population
@@ -36,7 +40,8 @@ class InformationValues:
 
     def values(self, names: tuple[str, ...]) -> Matrix:
         known = self.samples.observable
-        return np.column_stack([known[name] for name in names])
+        indicators = categories_in(self.samples.parameters)  # a category is learnt as a whole
+        return np.column_stack([known[c] for name in names for c in indicators.get(name, [name])])
 
     def regress(self, values: Matrix, along: CurveIncrements | None = None) -> PartialValue | None:
         if self.increments is None or not standardised(values.T).any():
@@ -67,7 +72,7 @@ def research_tables(
     information = InformationValues(samples, questions, evpi[stated], increments, rng)
     along = CurveIncrements.of(samples, grid, curves.best) if can_regress else None
     evppi, evppi_curves, oneway = [], [], []
-    alone = {name: (name,) for name in samples.parameters}
+    alone = {name: (name,) for name in declared(samples.parameters)}
     for name, members in {**alone, **questions.groups}.items():
         values, is_group = information.values(members), name in questions.groups
         found, keys = information.regress(values, along), {"wtp": questions.wtp, "parameter": name}
@@ -79,7 +84,7 @@ def research_tables(
             if questions.population:
                 own["population_evppi"] = curve * questions.population.discounted
             evppi_curves.append(pd.DataFrame(own))
-        if found and increments and not is_group:
+        if found and increments and name in samples.parameters and not is_group:
             oneway.append(pd.DataFrame(keys | _oneway(increments, values[:, 0], found.ends)))
     tables = {"evppi": pd.DataFrame(columns=[*EVPPI, "is_group"])}
     every = {"evppi": evppi, "evppi_curves": evppi_curves, "oneway": oneway}

@@ -8,6 +8,9 @@ from numpy.random import Generator
 from locum.decision.net_benefit import curves
 from locum.decision.samples import Samples
 from locum.emulators.threads import one_thread
+from locum.problem.categories import (
+    declared,
+)
 from locum.workflows.cea import checks as findings
 from locum.workflows.cea.decisions import decisions
 from locum.workflows.cea.intervals import interval_table
@@ -56,7 +59,7 @@ def assess(samples: Samples, questions: Questions, rng: Generator, research: boo
         "strategies": list(samples.strategies),
         "reference": samples.strategies[reference],
         "outcomes": list(samples.outcomes),
-        "parameters": list(samples.parameters),
+        "parameters": list(declared(samples.parameters)),
         "wtp": list(questions.wtp),
         "decisions": decisions(samples, questions, grid, found),
         "groups": {name: list(members) for name, members in questions.groups.items()},

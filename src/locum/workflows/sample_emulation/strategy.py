@@ -114,7 +114,9 @@ class SampleEmulation:
 
     @property
     def direct_calls(self) -> int:
-        return len(self.sample.points) * self.calls_per_point * self.sharers
+        count, discrete = len(self.sample.points), self.domain.discrete
+        count = min(count, discrete.count) if discrete.mask.all() else count
+        return count * self.calls_per_point * self.sharers
 
     @property
     def first_runs(self) -> int:
@@ -201,7 +203,7 @@ class SampleEmulation:
     def near_duplicate(self, point: Vector) -> list[Vector]:
         """A point next to this one, if one is possible, to show whether the model is random."""
         for each in self.domain.prior.parameters:
-            if not isinstance(each.distribution, Draws):
+            if not (isinstance(each.distribution, Draws) or each.is_discrete):
                 column, moved = self.domain.names.index(each.free_names[0]), point.copy()
                 moved[column] += NUDGE * (self.sample.centre[column] - point[column])
                 return [moved] if self.domain.feasible(moved[None])[0] else []
@@ -237,6 +239,7 @@ class SampleEmulation:
     def is_typical(self, known: SampleRuns) -> Mask:
         """Runs among the samples. Runs that held a parameter at its mean do not count."""
         varied = (known.points != self.domain.prior.means) | (np.ptp(self.sample.points, 0) == 0)
+        varied |= self.domain.discrete.mask  # whose held values are as typical as any
         is_near = varied.all(axis=1) & (self.sample.remoteness(known.points) == 0)
         return ((known.steps >= 0) | is_near) & known.worked
 

@@ -104,10 +104,14 @@ class StoredPosterior:
         return Evidence(outcome, finding, count, clears, changes, table(), details)
 
     def _columns(self) -> dict[str, Vector]:
-        """Those of posterior.csv that were calibrated."""
+        """Those of posterior.csv that were calibrated, with the discrete ones blurred."""
         prior = self.domain.prior
         given = {n for p in prior.parameters if p.names[0] in prior.propagated for n in p.names}
-        return {name: x for name, x in prior.columns(self.draws).items() if name not in given}
+        return {
+            name: x
+            for name, x in prior.columns(prior.blurred(self.draws)).items()
+            if name not in given
+        }
 
     def _calibrated(self) -> Matrix:
         return np.column_stack(list(self._columns().values()))

@@ -86,6 +86,7 @@ def edge_points(
     """
     theta, unknowns = context.posterior.split(context.states)
     stretched = theta.mean(axis=0) + EDGE_STRETCH * (theta - theta.mean(axis=0))
+    stretched = context.posterior.prior.discrete.snap(stretched)
     is_inside = np.isfinite(context.posterior.prior.log_density(stretched))
     theta = np.where(is_inside[:, None], stretched, theta)
     pending = np.vstack([context.pending, context.complete(planned)])

@@ -99,7 +99,7 @@ def _profile(
     """About the likeliest state with this value of one parameter, and its terms of the density."""
     points, best = rng.permutation(states)[:STARTS], states[:0]
     for turn in range(ROUNDS + 1):
-        points[:, column] = value
+        points = posterior.prior.discrete.with_value(points, column, value)
         log_prior, terms = posterior.density_terms(points := np.vstack([best, points]))
         terms[~np.isfinite(log_prior), 0] = -np.inf
         order = np.argsort(-terms[:, 0] - OPTIMISM * terms[:, 2])
@@ -119,9 +119,9 @@ def wide_prior_search(fit: ActiveFit) -> Matrix:
     predictions = emulator.transform.inverse(emulator.predict(theta)[0])
     if fit_check(fit.posterior.error_model.targets, predictions, theta.shape[1]).passed:
         return theta[:0]
-    best = np.median(theta, axis=0)
+    best = np.median(theta[prior.discrete.in_commonest_cell(theta)], axis=0)
     spread = prior.sample(PRIOR_DRAWS, np.random.default_rng(0)).std(axis=0)
-    is_flat = (theta.std(axis=0) > UNINFORMED_SD * spread) & (prior.low >= 0)
+    is_flat = (theta.std(axis=0) > UNINFORMED_SD * spread) & (prior.low >= 0) & ~prior.discrete.mask
     to_zero = is_flat & (prior.low < best * 10**-MIN_SEARCH_DECADES) & np.isfinite(prior.high)
     shares = 10.0 ** -np.array(SEARCH_DECADES)[:, None]
     points = [theta[:0]]

@@ -211,9 +211,10 @@ class Active:
         points = training.points[:, : len(domain.names)]
         points = np.unique(points[domain.feasible(points)], axis=0) if len(points) else points
         wanted = self.first_design_size
-        if len(points) < wanted:
-            return wanted - len(points)
-        if len(points) < MAX_FIRST_DESIGNS * wanted and self.problem.flat_outputs(training):
+        # Discrete inputs alone may have few distinct points, so repeats count.
+        if (made := len(training if domain.discrete.mask.all() else points)) < wanted:
+            return wanted - made
+        if made < MAX_FIRST_DESIGNS * wanted and self.problem.flat_outputs(training):
             return wanted // 2
         return runs_to_fill_gap(training, wanted)
 
@@ -272,6 +273,7 @@ class Active:
             return training.points[:0]
         point, size = jump.point[None, : len(training.domain.names)].copy(), fit.theta.shape[1]
         point[0, :size] += NUDGE * (fit.theta.mean(axis=0) - jump.point[:size])
+        point = training.domain.discrete.snap(point)
         return point[training.domain.feasible(point)]
 
     @property

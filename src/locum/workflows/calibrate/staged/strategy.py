@@ -48,6 +48,7 @@ def obstacle(problem: CalibrationProblem) -> str | None:
     options = problem.options
     reasons = {
         "a model to run": not options.has_simulator,
+        "continuous parameters": bool(problem.domain.prior.discrete),
         "a model that is not stochastic": options.stochastic,
         "all the targets from one run, without settings": problem.domain.settings,
         "a study in which no parameter has propagate = true": problem.domain.prior.propagated,
