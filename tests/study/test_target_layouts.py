@@ -135,10 +135,6 @@ def test_a_mapped_header_keeps_its_level(load):
         ("name,2010,2010 SE,2015,2015 SE\ny,5,1,7,1\n", r"5 \(SE 1\)"),
         ("name,age,year,value\ny,50,2010,1\ny,60,2011,2\n", '"age" and "year"'),
         ("name,age,sex,value\ny,50,m,1\ny,60,m,2\ny,50,f,1\n", '"sex"'),
-        ("name,events,exposure,dispersion\ny,410,20000,10\n", '"dispersion".*not supported'),
-        ("name,events,exposure,likelihood\ny,4,200,negative binomial\n", "not supported"),
-        ("name,events,exposure,likelihood\ny,4,200,NB2\n", "not supported"),
-        ("name,events,n,likelihood\ny,4,200,Beta-Binomial\n", "not supported"),
     ],
 )
 def test_what_has_two_readings_or_is_not_supported_is_refused(load, text, named):

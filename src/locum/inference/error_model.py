@@ -2,23 +2,36 @@
 
 Those unknowns are the noise of targets that give no error and, when it is asked for, a
 discrepancy between model and world (Kennedy and O'Hagan 2001) with covariance
-σ_b² exp(−λ |x − x′|). Each is log-uniform between bounds that the targets' own size sets, and
-is sampled as its position in [0, 1] between them.
+σ_b² exp(−λ |x − x′|); and the dispersion of counts that give none. Each is log-uniform between
+bounds that the targets' own size sets, and is sampled as its position in [0, 1] between them.
 """
 
-import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from locum.problem.arrays import Array, Indices, Matrix, Vector
-from locum.problem.targets import UNKNOWN, Targets
+from locum.problem.likelihoods import Extrapolated
+from locum.problem.target_rows import with_dispersion
+from locum.problem.targets import (
+    LONE,
+    NEGATIVE_BINOMIAL,
+    NOMINAL_NOISE,
+    OVERDISPERSED,
+    UNKNOWN,
+    Targets,
+    extrapolated,
+    overdispersed,
+)
 
 # These priors are wide on purpose, so that the targets decide.
 SD_BOUNDS = (1e-3, 3.0)  # of a noise or discrepancy sd, relative to the size of its targets
 DECAY_BOUNDS = (0.1, 10.0)  # of λ: the ends of a series then have a correlation from 0.9 to 0
-NOMINAL_NOISE = 0.03  # stands in for unknown noise where only its order of magnitude matters
+# A dispersion's prior runs from the first, at which a rate's sd is three times its mean, to this
+# multiple of the largest count (or n), at which it adds 1% to the variance of a plain count.
+MIN_DISPERSION, MAX_DISPERSION_PER_COUNT = 0.1, 100.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,21 @@ class Series:
     name: str
     rows: Indices
     size: Vector  # of each row, in the model's units; an unknown sd is a multiple of this
+
+
+@dataclass(frozen=True)
+class DispersedSeries:
+    """Counts that share an unknown dispersion."""
+
+    name: str
+    rows: Indices
+    counts: Targets
+
+    @cached_property
+    def bounds(self) -> tuple[float, float]:
+        is_rate = self.counts.likelihoods[0] == NEGATIVE_BINOMIAL
+        largest = (self.counts.events if is_rate else self.counts.size).max(initial=1.0)
+        return MIN_DISPERSION, MAX_DISPERSION_PER_COUNT * float(largest)
 
 
 @dataclass(frozen=True)
@@ -49,16 +77,33 @@ class ErrorModel:
     def biased(self) -> list[Series]:
         return _series(self.targets, np.arange(len(self.targets))) if self.discrepancy else []
 
+    @cached_property
+    def dispersed(self) -> list[DispersedSeries]:
+        found = self.targets.estimated_series()
+        return [DispersedSeries(name, rows, self.targets.take(rows)) for name, rows in found]
+
     @property
     def dimension(self) -> int:
-        return len(self.noisy) + 2 * len(self.biased)
+        return len(self.noisy) + 2 * len(self.biased) + len(self.dispersed)
+
+    def gaps(self, outputs: Array) -> Array:
+        """Each output less its target, or less the nearest point of its range."""
+        beyond = self.targets.beyond(outputs) * self.nominal_sd
+        return np.where(self.targets.is_range, beyond, outputs - self.centre)
 
     @cached_property
     def nominal_sd(self) -> Vector:
-        sd = self.targets.se / self.targets.scale
+        sd = self.targets.nominal_se / self.targets.scale
         for series in self.noisy:
             sd[series.rows] = NOMINAL_NOISE * series.size
         return sd
+
+    @cached_property
+    def conditional_sd(self) -> Vector:
+        """`nominal_sd` given the other targets: the finest change in one output that matters."""
+        if (correlation := self.targets.correlation) is None:
+            return self.nominal_sd
+        return self.nominal_sd / np.sqrt(np.diag(np.linalg.inv(correlation)))
 
     @cached_property
     def axis(self) -> Matrix:
@@ -70,7 +115,44 @@ class ErrorModel:
         sd = np.tile(self.nominal_sd, (len(unknowns), 1))
         for k, series in enumerate(self.noisy):
             sd[:, series.rows] = _between(SD_BOUNDS, unknowns[:, [k]]) * series.size
+        if self.dispersed:
+            rows = self.targets.is_estimated
+            sd[:, rows] = self.count_sd(np.tile(self.centre, (len(sd), 1)), unknowns)[:, rows]
         return sd
+
+    def dispersions(self, unknowns: Matrix) -> Matrix:
+        """(θ, targets): the dispersion of each overdispersed count, given or not; else NaN."""
+        found = np.tile(self.targets.dispersion, (len(unknowns), 1))
+        for k, series in enumerate(self.dispersed, self.dimension - len(self.dispersed)):
+            found[:, series.rows] = _between(series.bounds, unknowns[:, [k]])
+        return found
+
+    def count_sd(self, outputs: Matrix, unknowns: Matrix) -> Matrix:
+        """The sd of each overdispersed count, if these outputs were the truth; else NaN."""
+        sd, dispersions = np.full(outputs.shape, np.nan), self.dispersions(unknowns)
+        for rows, counts in self._overdispersed:
+            form = overdispersed(counts, dispersions[:, rows])
+            sd[:, rows] = np.sqrt(form.variance(outputs[:, rows] * counts.scale)) / counts.scale
+        return sd
+
+    @cached_property
+    def _overdispersed(self) -> list[tuple[Indices, Targets]]:
+        kinds = (np.flatnonzero(self.targets.likelihoods == kind) for kind in OVERDISPERSED)
+        return [(rows, self.targets.take(rows)) for rows in kinds if len(rows)]
+
+    def with_estimates(self, targets: Targets, unknowns: Matrix) -> Targets:
+        """`targets`, validation ones included, with each series' median dispersion as theirs."""
+        if not self.dispersed:
+            return targets
+        medians, found = np.median(self.dispersions(unknowns), axis=0), {}
+        for series in self.dispersed:
+            for name in (series.name, *map(self.targets.series_name, series.rows)):
+                found[series.counts.likelihoods[0], name] = medians[series.rows[0]]
+        estimates = [
+            found.get((kind, targets.series_name(row)), found.get((kind, LONE), np.nan))
+            for row, kind in enumerate(targets.likelihoods)
+        ]
+        return with_dispersion(targets, np.array(estimates))
 
     def bias_covariance(self, k: int, unknowns: Matrix, a: Matrix, b: Matrix) -> Array:
         """The covariance of series k's discrepancy between positions, in multiples of its size."""
@@ -97,8 +179,12 @@ class ErrorModel:
         return between, own
 
     def covariance(self, unknowns: Matrix) -> Array:
-        """Σ: (θ, targets, targets)."""
-        covariance = self.sd(unknowns)[:, :, None] ** 2 * np.eye(len(self.targets))
+        """Σ: (θ, targets, targets). It is only nominal for a range."""
+        sd, correlation = self.sd(unknowns)[:, :, None], self.targets.correlation
+        if correlation is None:
+            covariance = sd**2 * np.eye(len(self.targets))
+        else:
+            covariance = sd * correlation * sd.swapaxes(1, 2)
         for k, series in enumerate(self.biased):
             at, rows = self.axis[series.rows], series.rows
             bias = self.bias_covariance(k, unknowns, at, at) * np.outer(series.size, series.size)
@@ -106,12 +192,21 @@ class ErrorModel:
         return covariance
 
     def log_likelihood(self, outputs: Array, unknowns: Matrix) -> Array:
+        total = self.smooth_log_likelihood(outputs, unknowns)
+        if not self.targets.is_range.any():
+            return total
+        return np.where(self.targets.beyond(outputs).any(axis=-1), -np.inf, total)
+
+    def smooth_log_likelihood(self, outputs: Array, unknowns: Matrix) -> Array:
+        """`log_likelihood` without the ranges."""
         if self.discrepancy:  # counts too are then taken as normal
             root = np.linalg.cholesky(self.covariance(unknowns))
             columns = np.moveaxis((outputs - self.centre).reshape(-1, *outputs.shape[-2:]), 0, 2)
             squares = (solve_lower(root, columns) ** 2).sum(axis=1).T.reshape(outputs.shape[:-1])
             return -squares / 2 - np.log(np.einsum("nii->ni", root)).sum(axis=1)
-        total = self.targets.log_likelihood(outputs)
+        total = self.targets.smooth_log_likelihood(outputs)
+        for rows, scale, form in self._estimated_forms(unknowns):
+            total = total + form.log_density(outputs[..., rows] * scale).sum(axis=-1)
         if self.noisy:
             rows = np.concatenate([series.rows for series in self.noisy])
             sd = self.sd(unknowns)[:, rows]
@@ -119,13 +214,22 @@ class ErrorModel:
             total = total - (z**2).sum(axis=-1) / 2 - np.log(sd).sum(axis=1)
         return total
 
+    def _estimated_forms(self, unknowns: Matrix) -> Iterator[tuple[Indices, Vector, Extrapolated]]:
+        """For each series of estimated dispersion: its rows, their scales and their likelihood."""
+        for k, series in enumerate(self.dispersed, self.dimension - len(self.dispersed)):
+            form = overdispersed(series.counts, _between(series.bounds, unknowns[:, [k]]))
+            yield series.rows, series.counts.scale, extrapolated(form, series.counts)
+
     def score(self, outputs: Matrix, unknowns: Matrix) -> Matrix:
-        """The gradient of `log_likelihood` in the outputs."""
+        """The gradient of `smooth_log_likelihood` in the outputs."""
         if not self.dimension:
             return self.targets.score(outputs)
         normal = np.linalg.solve(self.covariance(unknowns), (self.centre - outputs)[:, :, None])
         own = (self.targets.likelihoods != UNKNOWN) & (not self.discrepancy)
-        return np.where(own, self.targets.score(outputs), normal[:, :, 0])
+        score = np.where(own, self.targets.score(outputs), normal[:, :, 0])
+        for rows, scale, form in self._estimated_forms(unknowns):
+            score[:, rows] = form.score(outputs[:, rows] * scale) * scale
+        return score
 
     def describe(self, unknowns: Matrix) -> dict[str, Vector]:
         """Each unknown under a name for people: in the targets' units, or as a share of them."""
@@ -143,6 +247,12 @@ class ErrorModel:
         for k, series in enumerate(self.biased):
             decay = _between(DECAY_BOUNDS, unknowns[:, first + 2 * k + 1])
             named[f"discrepancy decay of {series.name}"] = decay
+        names = [each.name for each in self.dispersed]
+        for each in self.dispersed:
+            prefix = f"{each.counts.likelihoods[0]} " * (names.count(each.name) > 1)
+            named[f"{prefix}dispersion of {each.name}"] = self.dispersions(unknowns)[
+                :, each.rows[0]
+            ]
         return named
 
 
@@ -161,18 +271,12 @@ def _between(bounds: tuple[float, float], position: Array) -> Array:
 
 def _series(targets: Targets, rows: Indices) -> list[Series]:
     """A series has one sd. Lone targets cannot inform one each, so they share a relative one."""
-    members: dict[str, list[int]] = {}
-    for row in rows:
-        name = targets.groups[row] or re.sub(r"[_.]?\d+$", "", targets.names[row])
-        members.setdefault(name, []).append(row)
-    value, series, lone = np.abs(targets.value), [], []
-    for name, own in members.items():
-        if len(own) == 1:
-            lone += own
+    series = []
+    for name, own in targets.series(rows).items():
+        value = np.abs(targets.value[own])
+        if name == LONE:
+            size = np.where(value > 0, value, value.max() or 1.0)
         else:
-            size = np.sqrt(np.mean(value[own] ** 2)) or 1.0
-            series.append(Series(name, np.array(own), size / targets.scale[own]))
-    if lone:
-        size = np.where(value[lone] > 0, value[lone], value[lone].max() or 1.0)
-        series.append(Series("lone targets", np.array(lone), size / targets.scale[lone]))
+            size = np.sqrt(np.mean(value**2)) or 1.0
+        series.append(Series(name, own, size / targets.scale[own]))
     return series

@@ -9,12 +9,13 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy.special import gammaln, xlog1py, xlogy
+from scipy.special import betaln, digamma, gammaln, xlog1py, xlogy
 
 from locum.problem.arrays import Array, Matrix, Vector
 from locum.problem.marginals import LOG_ROOT_TWO_PI, TINY
 
 MIN_RELATIVE_OUTPUT = 1e-9  # of the observed value; far below any fit, it keeps log(m) finite
+BISECTIONS = 60  # each halves a bracket on [0, 1], so these reach a double's precision
 
 
 class Likelihood(Protocol):
@@ -49,6 +50,31 @@ class NormalError:
 
     def difference(self, m: Array) -> Array:
         return m - self.value
+
+
+@dataclass(frozen=True)
+class CorrelatedNormal:
+    """Each deviance is that of a target given those before it, so that they add up to χ²."""
+
+    value: Vector
+    covariance: Matrix
+
+    @cached_property
+    def _whitening(self) -> Matrix:
+        return np.linalg.inv(np.linalg.cholesky(self.covariance))
+
+    @cached_property
+    def saturated(self) -> float:
+        return (np.log(np.diag(self._whitening)) - LOG_ROOT_TWO_PI).sum()
+
+    def deviance(self, m: Array) -> Array:
+        return self.difference(m) ** 2
+
+    def score(self, m: Array) -> Array:
+        return -self.difference(m) @ self._whitening
+
+    def difference(self, m: Array) -> Array:
+        return (m - self.value) @ self._whitening.T
 
 
 @dataclass(frozen=True)
@@ -119,6 +145,102 @@ class Binomial:
         return m - self.events / self.n
 
 
+def _log_multisets(kinds: Array, count: Vector) -> Array:
+    """log Γ(kinds + count) / (Γ(kinds) count!), without the cancellation of large log gammas."""
+    some = np.where(count > 0, count, 1.0)
+    return np.where(count > 0, -np.log(some) - betaln(np.maximum(kinds, TINY), some), 0.0)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial:
+    """The count has mean μ = m × exposure and variance μ + μ² / k, where k is the dispersion.
+
+    The dispersion may have leading axes, with which `log_density` and `score` broadcast.
+    """
+
+    events: Vector
+    exposure: Vector
+    dispersion: Array
+
+    def log_density(self, m: Array) -> Array:
+        k, mean = self.dispersion, np.maximum(m * self.exposure, TINY)
+        kernel = xlogy(self.events, mean / (mean + k)) - k * np.log1p(mean / k)
+        return _log_multisets(k, self.events) + kernel
+
+    def variance(self, m: Array) -> Array:
+        """Of the observed rate. A rate below half an event is taken as that, to keep it above 0."""
+        m = np.maximum(m, 0.5 / self.exposure)
+        return m / self.exposure + m**2 / self.dispersion
+
+    @cached_property
+    def saturated(self) -> float:
+        return self.log_density(self.events / self.exposure).sum()
+
+    def deviance(self, m: Array) -> Array:
+        y, k, mean = self.events, self.dispersion, np.maximum(m * self.exposure, TINY)
+        ratio = (y + k) / (mean + k)
+        return np.maximum(2 * (xlogy(y, y / mean / ratio) - k * np.log(ratio)), 0)
+
+    def score(self, m: Array) -> Array:
+        expected = (self.events + self.dispersion) / (m + self.dispersion / self.exposure)
+        return self.events / np.maximum(m, TINY) - expected
+
+    def difference(self, m: Array) -> Array:
+        return m - self.events / self.exposure
+
+
+@dataclass(frozen=True)
+class BetaBinomial:
+    """Binomial, with a probability from Beta(m φ, (1 − m) φ), where φ is the dispersion.
+
+    The dispersion may have leading axes, with which `log_density` and `score` broadcast.
+    """
+
+    events: Vector
+    n: Vector
+    dispersion: Array
+
+    def log_density(self, m: Array) -> Array:
+        phi, others = self.dispersion, self.n - self.events
+        ways = _log_multisets(m * phi, self.events) + _log_multisets((1 - m) * phi, others)
+        return ways - _log_multisets(phi, self.n)
+
+    def variance(self, m: Array) -> Array:
+        """Of the observed proportion, which is kept half an event from 0 and 1."""
+        m = np.clip(m, 0.5 / (self.n + 1), 1 - 0.5 / (self.n + 1))
+        return m * (1 - m) * (self.n + self.dispersion) / (self.n * (1 + self.dispersion))
+
+    @cached_property
+    def _best(self) -> Vector:
+        """The m of greatest likelihood, which lies nearer ½ than events / n. The score falls."""
+        low, high = np.zeros(len(self.n)), np.ones(len(self.n))
+        for _ in range(BISECTIONS):
+            rising = self.score(middle := (low + high) / 2) > 0
+            low, high = np.where(rising, middle, low), np.where(rising, high, middle)
+        return np.where(self.events > 0, high, 0.0)
+
+    @cached_property
+    def _peak(self) -> Vector:
+        return self.log_density(self._best)
+
+    @cached_property
+    def saturated(self) -> float:
+        return self._peak.sum()
+
+    def deviance(self, m: Array) -> Array:
+        return np.maximum(2 * (self._peak - self.log_density(m)), 0)
+
+    def score(self, m: Array) -> Array:
+        def rise(share: Array, count: Vector) -> Array:
+            shape = np.maximum(share * self.dispersion, TINY)
+            return digamma(shape + count) - digamma(shape)
+
+        return self.dispersion * (rise(m, self.events) - rise(1 - m, self.n - self.events))
+
+    def difference(self, m: Array) -> Array:
+        return m - self._best
+
+
 @dataclass(frozen=True)
 class Multinomial:
     """The outputs of a group are divided by their sum, so they need not cover every category."""
@@ -169,6 +291,12 @@ class Extrapolated:
     def _split(self, m: Array) -> tuple[Array, Array]:
         inside = np.minimum(np.maximum(m, self.floor), self.ceiling)
         return inside, (m - inside) / self.se
+
+    def log_density(self, m: Array) -> Array:
+        """Of each overdispersed count. It needs no best fit, which moves with the dispersion."""
+        assert isinstance(self.likelihood, NegativeBinomial | BetaBinomial)
+        inside, beyond = self._split(m)
+        return self.likelihood.log_density(inside) - abs(beyond) * (1 + abs(beyond) / 2)
 
     def deviance(self, m: Array) -> Array:
         inside, beyond = self._split(m)

@@ -6,13 +6,14 @@ Each row is checked, and gives a likelihood, a value, a standard error and a 95%
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, gammaincinv
 
+from locum.problem.arrays import Vector
 from locum.problem.categories import (
     categories_in,
     input_of,
@@ -23,31 +24,45 @@ from locum.problem.errors import InputError, did_you_mean, listed, located
 from locum.problem.marginals import USUAL_LEVEL, Z_95, z_of
 from locum.problem.space import Setting
 from locum.problem.targets import (
+    BETA_BINOMIAL,
     BINOMIAL,
     LOGNORMAL,
     MULTINOMIAL,
+    NEGATIVE_BINOMIAL,
     NORMAL,
+    OVERDISPERSED,
     POISSON,
+    RANGE,
     UNKNOWN,
     Targets,
 )
 
-LIKELIHOODS = (NORMAL, LOGNORMAL, BINOMIAL, POISSON, MULTINOMIAL)
+LIKELIHOODS = (NORMAL, LOGNORMAL, BINOMIAL, POISSON, MULTINOMIAL, *OVERDISPERSED, RANGE)
+RATES = (POISSON, NEGATIVE_BINOMIAL)  # whose counts have an exposure
 TAIL_PROBABILITY = 0.025  # on each side of a 95% interval
-OBSERVED_COLUMNS = ("value", "se", "low", "high", "events", "n", "exposure")
+OBSERVED_COLUMNS = ("value", "se", "low", "high", "events", "n", "exposure", "dispersion")
 NUMBER_COLUMNS = (*OBSERVED_COLUMNS, "scale", "x", "weight", "stage", "level")
 TEXT_COLUMNS = ("name", "likelihood", "use", "group")
 IS_VALIDATION = {"fit": False, "calibrate": False, "validate": True, "validation": True}
 OTHER_SPELLINGS = {"gaussian": NORMAL, "norm": NORMAL, "lnorm": LOGNORMAL}
 OTHER_SPELLINGS |= {"binom": BINOMIAL, "pois": POISSON, "multinom": MULTINOMIAL}
-OVERDISPERSED = re.compile(r"[dr]?(n|neg(ative)?|b|beta|quasi)(b|bin(om(ial)?)?|poisson)[12]?")
-NOT_OVERDISPERSED = (
-    "overdispersed counts (negative binomial, beta-binomial) are not supported, and a Poisson or a "
-    "binomial would make the posterior too narrow. Give the rate or proportion as value, with an "
-    "se that includes the extra variation. With dispersion k, that is "
-    "sqrt(events + events^2 / k) / exposure for a rate, and "
-    "sqrt(p (1 - p) (n + k) / (n (1 + k))) for a proportion p."
+OTHER_SPELLINGS |= dict.fromkeys(("uniform", "unif", "bounds", "bounded", "between"), RANGE)
+# Patterns of names, with only their letters and digits. R and Stan put d or r before them.
+SPELT = {
+    NEGATIVE_BINOMIAL: r"[dr]?((n|neg|negative)(b|bin|binom|binomial)2?|gammapoisson|poissongamma)",
+    BETA_BINOMIAL: r"[dr]?(b|beta)(b|bin|binom|binomial)",
+}
+OTHER_VARIANCE = re.compile(
+    r"[dr]?(n|neg|negative)(b|bin|binom|binomial)1|(quasi|overdispersed)(pois(son)?|binom(ial)?)"
 )
+WHAT_DISPERSION_IS = (
+    "A dispersion is the negative binomial's size k, with variance μ + μ² / k, or the "
+    "beta-binomial's α + β; the larger it is, the less the counts vary. From α = 1 / k, give "
+    "1 / α. From an intraclass correlation ρ, give 1 / ρ − 1. From a factor φ on the variance, "
+    "give events / (φ − 1) for a rate, and (n − φ) / (φ − 1) for a proportion."
+)
+# With fewer counts, the 95% interval of an sd spans a factor of five or more.
+MIN_SERIES = 5
 MAX_INTERVAL_ASYMMETRY = 1.5  # of its longer arm to its shorter, before a warning; a judgement
 
 
@@ -62,6 +77,7 @@ class Observation:
     events: float = np.nan
     size: float = np.nan
     sdlog: float = np.nan
+    dispersion: float = np.nan
 
 
 def build_targets(
@@ -84,8 +100,8 @@ def build_targets(
     def column(key: str, default: float) -> np.ndarray:
         return np.array([row.get(key, default) for row in rows], dtype=float)
 
-    numbers = ("value", "se", "low", "high", "events", "size", "sdlog")
-    return Targets(
+    numbers = ("value", "se", "low", "high", "events", "size", "sdlog", "dispersion")
+    targets = Targets(
         names=tuple(row["name"] for row in rows),
         labels=_labels(rows),
         places=tuple(places),
@@ -99,6 +115,34 @@ def build_targets(
         stage=column("stage", np.nan),
         settings={s.name: np.array([row["at"][s.name] for row in rows]) for s in observed_at},
     )
+    _require_overlap(targets)
+    return targets
+
+
+def with_dispersion(targets: Targets, dispersion: Vector) -> Targets:
+    """With these estimates, one for each row, as if they had been given. NaN leaves one unknown."""
+    columns = {key: getattr(targets, key).copy() for key in ("se", "low", "high", "dispersion")}
+    for row in np.flatnonzero(targets.is_estimated & np.isfinite(dispersion)):
+        counts = targets.events[row], targets.size[row]
+        found = _overdispersed(targets.likelihoods[row], *counts, dispersion[row])
+        for key, column in columns.items():
+            column[row] = getattr(found, key)
+    return replace(targets, **columns)
+
+
+def _require_overlap(targets: Targets) -> None:
+    """Refuse two ranges for one output, at the same settings, that no value satisfies."""
+    seen: dict[tuple[Any, ...], list[int]] = {}
+    low, high = targets.low / targets.scale, targets.high / targets.scale
+    for row in np.flatnonzero(targets.is_range & ~targets.validate):
+        at = (targets.names[row], *(values[row] for values in targets.settings.values()))
+        for other in seen.setdefault(at, []):
+            if max(low[row], low[other]) >= min(high[row], high[other]):
+                raise InputError(
+                    f'{targets.places[row]}: this range of "{at[0]}" does not overlap the one in '
+                    f"{targets.places[other]}, so no parameters satisfy both. Correct one."
+                )
+        seen[at].append(row)
 
 
 def target_warnings(targets: Targets) -> list[str]:
@@ -111,7 +155,24 @@ def target_warnings(targets: Targets) -> list[str]:
             "a normal likelihood treats it as symmetric. If it is longer above the value than "
             'below, put lognormal in a column "likelihood"; or give the counts behind it.'
         )
-    repeated = np.flatnonzero(pd.Index(targets.names).duplicated())
+    for _, rows in targets.estimated_series():
+        own = targets.take(rows)
+        given = targets.likelihoods == own.likelihoods[0]
+        names = {targets.series_name(row) for row in np.flatnonzero(given & ~targets.is_estimated)}
+        if names & {targets.series_name(row) for row in rows}:
+            warnings.append(
+                f"{own.places[0]}: the dispersion is empty for {listed(own.labels, 3)}, so it is "
+                "estimated, though other rows of the series give one. If theirs holds here too, "
+                "write it in every row."
+            )
+        elif len(rows) < MIN_SERIES:
+            warnings.append(
+                f"{own.places[0]}: the dispersion of {listed(own.labels, 3)} is estimated from "
+                f"{len(rows)} count{'s' * (len(rows) > 1)}, so it rests largely on its prior, as "
+                'does the width of the posterior. Give it in a column "dispersion" if you know it.'
+            )
+    is_linked = targets.is_range | targets.is_correlated
+    repeated = np.flatnonzero(pd.Index(targets.names).duplicated() & ~is_linked)
     if len(repeated) and not targets.settings:
         warnings.append(
             f'{targets.places[repeated[0]]}: "{targets.names[repeated[0]]}" has more than one '
@@ -130,6 +191,9 @@ def _checked_row(cells: Mapping[str, Any], settings: Sequence[Setting]) -> dict[
             at |= {column: float(value == given) for column, value in own.items()}
     # A setting called `weight` or `stage` owns its column; one called `x` is the axis as well.
     row = {key: cell for key, cell in row.items() if key not in at or key == "x"}
+    if "likelihood" in row and likelihood_named(str(row["likelihood"])) == RANGE:
+        open_ends = (("low", -np.inf), ("high", np.inf))
+        row = {key: cell for key, cell in row.items() if (key, cell) not in open_ends}
     row |= {key: as_number(key, row[key]) for key in NUMBER_COLUMNS if key in row}
     if "name" not in row:
         raise InputError("this target has no name. Give the output that it is compared with.")
@@ -160,16 +224,25 @@ def _observed_at(setting: Setting, row: Mapping[str, Any]) -> float:
     return value
 
 
+def likelihood_named(name: str) -> str | None:
+    """Our name for a likelihood, in any of its usual spellings."""
+    folded = "".join(filter(str.isalnum, name.casefold()))
+    spelt = next((kind for kind, pattern in SPELT.items() if re.fullmatch(pattern, folded)), None)
+    return folded if folded in LIKELIHOODS else OTHER_SPELLINGS.get(folded, spelt)
+
+
 def _likelihood_of(row: Mapping[str, Any]) -> str:
     """The likelihood that a row names, or that its cells imply. Empty cells are absent."""
     if "likelihood" in row:
         name = str(row["likelihood"])
-        folded = "".join(filter(str.isalnum, name.casefold()))
-        if OVERDISPERSED.fullmatch(folded):
-            raise InputError(f'the likelihood is "{name}", but {NOT_OVERDISPERSED}')
-        if (folded := OTHER_SPELLINGS.get(folded, folded)) not in LIKELIHOODS:
+        if OTHER_VARIANCE.fullmatch("".join(filter(str.isalnum, name.casefold()))):
+            raise InputError(
+                f'there is no likelihood "{name}". Write negative-binomial for a rate, or '
+                f"beta-binomial for a proportion. {WHAT_DISPERSION_IS}"
+            )
+        if (kind := likelihood_named(name)) is None:
             raise InputError(f'there is no likelihood "{name}". {did_you_mean(name, LIKELIHOODS)}')
-        return folded
+        return kind
     has_error = bool(row.keys() & {"se", "low", "high"})
     if "events" not in row:
         if not has_error and row.keys() & {"n", "exposure"}:
@@ -182,6 +255,8 @@ def _likelihood_of(row: Mapping[str, Any]) -> str:
         )
     if ("n" in row) == ("exposure" in row):
         raise InputError("events need either n (for a probability) or exposure (for a rate).")
+    if "dispersion" in row:
+        return BETA_BINOMIAL if "n" in row else NEGATIVE_BINOMIAL
     return BINOMIAL if "n" in row else POISSON
 
 
@@ -190,7 +265,15 @@ def _observation(likelihood: str, row: Mapping[str, Any]) -> Observation:
         return Observation(*_needed(row, "value"))
     if likelihood in (NORMAL, LOGNORMAL):
         return _measured(likelihood, row)
-    size_key = "exposure" if likelihood == POISSON else "n"
+    if likelihood == RANGE:
+        return _range(row)
+    if "dispersion" in row and likelihood not in OVERDISPERSED:
+        raise InputError(
+            f"a {likelihood} target has no dispersion, and to leave it out would make the "
+            "posterior too narrow. Write negative-binomial or beta-binomial as the likelihood, or "
+            "clear the dispersion."
+        )
+    size_key = "exposure" if likelihood in RATES else "n"
     events, size = _needed(row, "events", size_key)
     if events < 0:
         raise InputError(f"events cannot be negative ({events:g}).")
@@ -198,9 +281,43 @@ def _observation(likelihood: str, row: Mapping[str, Any]) -> Observation:
         raise InputError(f"{size_key} must be above zero, not {size:g}.")
     if likelihood == POISSON:
         return _rate(events, size)
-    if events > size:
+    if events > size and likelihood not in RATES:
         raise InputError(f"events ({events:g}) exceed n ({size:g}). For a rate, use exposure.")
-    return _proportion(events, size)
+    if likelihood not in OVERDISPERSED:
+        return _proportion(events, size)
+    if "dispersion" not in row:
+        return Observation(events / size, events=events, size=size)
+    if row["dispersion"] <= 0:
+        raise InputError(
+            f"dispersion must be above zero, not {row['dispersion']:g}. Leave it empty to have it "
+            f"estimated. {WHAT_DISPERSION_IS}"
+        )
+    return _overdispersed(likelihood, events, size, row["dispersion"])
+
+
+def _overdispersed(likelihood: str, events: float, size: float, dispersion: float) -> Observation:
+    """The error and the interval are those of a smaller sample that has the same variance."""
+    if likelihood == NEGATIVE_BINOMIAL:
+        inflation, plain = 1 + (events + 0.5) / dispersion, _rate
+    else:
+        inflation, plain = (size + dispersion) / (1 + dispersion), _proportion
+    smaller = plain(events / inflation, size / inflation)
+    return replace(smaller, value=events / size, events=events, size=size, dispersion=dispersion)
+
+
+def _range(row: Mapping[str, Any]) -> Observation:
+    low, high = row.get("low", -np.inf), row.get("high", np.inf)
+    if not (ends := [row[key] for key in ("low", "high") if key in row]):
+        raise InputError("a range needs low, high or both. Fill that in, or remove the row.")
+    if low >= high:
+        raise InputError(f"low ({low:g}) must be below high ({high:g}). Correct the range.")
+    value = row.get("value", sum(ends) / len(ends))
+    if not low <= value <= high:
+        raise InputError(
+            f"value ({value:g}) lies outside its range ({low:g} to {high:g}). "
+            "Check that they are in the same units, or leave the value empty."
+        )
+    return Observation(value, low=low, high=high)
 
 
 def _needed(row: Mapping[str, Any], *keys: str) -> list[float]:

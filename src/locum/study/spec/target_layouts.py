@@ -34,6 +34,7 @@ WORDS = {
     "events": "the count of events",
     "n": "the number of people",
     "exposure": "the time at risk",
+    "dispersion": "the negative binomial's size, or the beta-binomial's α + β",
     "likelihood": "the likelihood",
     "scale": "a factor on the output",
     "use": "whether the row is fitted or kept for validation",

@@ -21,13 +21,15 @@ from locum.problem.limits import TARGETS
 from locum.problem.marginals import USUAL_LEVEL, z_of
 from locum.problem.space import Space
 from locum.problem.target_rows import (
-    NOT_OVERDISPERSED,
     OBSERVED_COLUMNS,
+    RATES,
     TEXT_COLUMNS,
+    WHAT_DISPERSION_IS,
     build_targets,
+    likelihood_named,
     target_warnings,
 )
-from locum.problem.targets import LOGNORMAL, NORMAL, POISSON, UNKNOWN, ByLabel, Targets
+from locum.problem.targets import LOGNORMAL, NORMAL, RANGE, UNKNOWN, ByLabel, Targets
 from locum.study.spec.columns import (
     SHOWN_ROWS,
     ColumnRoles,
@@ -35,6 +37,7 @@ from locum.study.spec.columns import (
     folded,
     switched_off,
 )
+from locum.study.spec.headers import as_key
 from locum.study.spec.intervals import (
     CI_HIGH,
     CI_LOW,
@@ -46,6 +49,7 @@ from locum.study.spec.intervals import (
     quoted_cells,
 )
 from locum.study.spec.quoted import TEXT, kind_of, split_column
+from locum.study.spec.target_covariance import MAX_ROUNDING_RATIO, load_covariance
 from locum.study.spec.target_layouts import (
     ACROSS,
     AXIS,
@@ -60,9 +64,13 @@ from locum.study.spec.target_layouts import (
 
 HEADER_HINTS = ("target", "mean", "sd", "lb", "ub", "lower", "upper")  # find the header row
 MAX_SD_RATIO = 1.5  # between an sd and the standard error that its interval implies; a judgement
-MAX_ROUNDING_RATIO = 1.25  # between two statements of one error: 0.025 may be printed as 0.02
 MAX_VALUE_GAP = 0.05  # relative, between a value of two digits and the counts beside it
+# Headers of some measure of overdispersion. Authors differ on which, so none is read unasked.
 DISPERSION = re.compile(r"(over)?disp(ersion)?(par|param|parameter|k)?|nb(size|k)|phi|theta|kappa")
+MAYBE_DISPERSION = re.compile(
+    r".*disp.*|size|[krsφϕθρκα]|rho|icc|alpha(plus)?(beta)?|shape|prec(ision)?|conc(entration)?|deff"
+    r"|designeffect|vif"
+)
 UNIT_HEADER = re.compile(r"(?i)(?<![\d\s])\s*%|\bper[\s_]*\d")
 STATISTIC = re.compile(f"{CI_LOW}|{CI_HIGH}|{SPREAD}")
 SPREAD_HEADER = re.compile(r"dev|(?<![a-z])s\W?t?d\W*$")
@@ -78,6 +86,14 @@ class TargetRow:
 def load_targets(
     source: Any, space: Space, columns: Mapping[str, str], folder: Path
 ) -> tuple[Targets, TableAccount]:
+    targets, (reading,) = load_correlated_targets(source, None, space, columns, folder)
+    return targets, reading
+
+
+def load_correlated_targets(
+    source: Any, covariance: Any, space: Space, columns: Mapping[str, str], folder: Path
+) -> tuple[Targets, list[TableAccount]]:
+    """The targets; and how their covariance was read, if they have one, and then their table."""
     settings = list(declared(setting.name for setting in space.settings))
     name = "targets" if isinstance(source, pd.DataFrame) else None
     expected = [*settings, *HEADERS, *HEADER_HINTS, *columns]
@@ -88,7 +104,10 @@ def load_targets(
     found = target_columns(table, settings, columns)
     with found.naming_spare():
         found.require("name", "which names the output for each target")
-        if not found.headers("events", ACROSS):
+        kinds = [
+            text for header in found.headers("likelihood") for text in found.table.shown(header)
+        ]
+        if not found.headers("events", ACROSS) and RANGE not in map(likelihood_named, kinds):
             found.require("value", "which holds what was observed")
     found = with_element(found, settings)
     with found.naming_spare():
@@ -97,15 +116,39 @@ def load_targets(
         given = [_without_loose_errors(row, found) for row in rows]
         for row in rows:
             _require_standard_error(row, found)
-        targets = build_targets(given, space.settings, [row.place for row in rows])
+        first = given if covariance is None else list(map(_awaiting_error, given))
+        targets = build_targets(first, space.settings, [row.place for row in rows])
+    readings, replaced = [], list[int]()
+    if covariance is not None:
+        matrix = load_covariance(covariance, targets, columns, folder)
+        readings, replaced = [matrix.account], matrix.rows.tolist()
+        for k, se in zip(replaced, matrix.se, strict=True):
+            given[k] = given[k] | {"se": se}
+        targets = build_targets(given, space.settings, targets.places)
+        targets = targets.with_correlation(matrix.among(len(targets)))
     words = WORDS | {name: f"the setting {name}" for name in settings}
     with found.naming_spare():
-        is_assumed = any("low" in row and not row.keys() & {"level", "se"} for row in given)
+        intervals = [
+            row for row, is_range in zip(given, targets.is_range, strict=True) if not is_range
+        ]
+        is_assumed = any("low" in row and not row.keys() & {"level", "se"} for row in intervals)
         warnings += doubts_on_ends(found, is_assumed)
         reading = found.account(words, partial(_stakes, found, targets), _advice(found, targets))
-    warnings += _doubts(found, targets) + _unused_cells(rows, targets, settings)
+    has_intervals = any(row.keys() & {"low", "high"} for row in intervals)
+    warnings += _doubts(found, targets, has_intervals or not targets.is_range.any())
+    warnings += _unused_cells(rows, targets, settings, replaced)
     shown = [_in_words(targets, row) for row in range(min(len(targets), SHOWN_ROWS))]
-    return targets, reading.with_rows(shown, len(targets), warnings + target_warnings(targets))
+    warnings += target_warnings(targets)
+    return targets, [*readings, reading.with_rows(shown, len(targets), warnings)]
+
+
+def _awaiting_error(cells: dict[str, Any]) -> dict[str, Any]:
+    """A normal target may leave its error to the covariance. Until then, it has unknown noise."""
+    is_bare = not cells.keys() & {"se", "low", "high"}
+    if is_bare and likelihood_named(cells.get("likelihood", NORMAL)) == NORMAL:
+        left_out = ("likelihood", "events", "n", "exposure") if "likelihood" in cells else ()
+        return {key: cell for key, cell in cells.items() if key not in left_out}
+    return cells
 
 
 def picking_columns(account: TableAccount, columns: Mapping[str, str]) -> list[str]:
@@ -228,8 +271,11 @@ def _require_standard_error(row: TargetRow, found: ColumnRoles) -> None:
 
 def _stakes(found: ColumnRoles, targets: Targets, header: str) -> str | None:
     table = found.table
-    if DISPERSION.fullmatch(folded(header)) and np.isfinite(targets.events).any():
-        return NOT_OVERDISPERSED
+    is_plain = np.isfinite(targets.events) & np.isnan(targets.dispersion)
+    if (DISPERSION.fullmatch(folded(header)) and is_plain.any()) or (
+        MAYBE_DISPERSION.fullmatch(folded(header)) and targets.is_estimated.any()
+    ):
+        return _may_be_dispersion(header)
     unknown = targets.likelihoods == UNKNOWN
     if len(targets) == len(table):
         unknown &= [not is_missing(text) for text in table.shown(header)]
@@ -263,12 +309,24 @@ def _stakes(found: ColumnRoles, targets: Targets, header: str) -> str | None:
     return None
 
 
+def _may_be_dispersion(header: str) -> str:
+    return (
+        f"it may say how overdispersed the counts are, on a scale that its name does not settle. "
+        f'{WHAT_DISPERSION_IS} Head those numbers "dispersion", or if they are these already, '
+        f'write {as_key(header)} = "dispersion" under [columns].'
+    )
+
+
 def _has_repeats(targets: Targets) -> bool:
     return len(set(targets.names)) < len(targets) and not targets.settings
 
 
 def _advice(found: ColumnRoles, targets: Targets) -> str:
     """For the warning on unused columns."""
+    if (np.isfinite(targets.events) & ~targets.is_overdispersed).any():
+        for header in found.spare:
+            if MAYBE_DISPERSION.fullmatch(folded(header)):
+                return f'As for "{header}", {_may_be_dispersion(header)}'
     if (targets.likelihoods == UNKNOWN).all() and any(
         kind_of(found.table, header) != TEXT for header in found.spare
     ):
@@ -281,14 +339,15 @@ def _advice(found: ColumnRoles, targets: Targets) -> str:
     return ""
 
 
-def _doubts(found: ColumnRoles, targets: Targets) -> list[str]:
+def _doubts(found: ColumnRoles, targets: Targets, has_intervals: bool) -> list[str]:
     table, unknown = found.table, targets.take(targets.likelihoods == UNKNOWN)
     warnings = mixed_percentages(table, found.headers("value", "se", "low", "high"))
     for header in found.guessed.intersection(found.headers("low", "interval", "value")):
-        if re.search("^min|range", header.casefold()):
+        if has_intervals and re.search("^min|range", header.casefold()):
             warnings.append(
                 f'{table.name}: "{header}" is read as part of a 95% interval, not as a bound. If '
-                f'that is right, map it to "{found.roles[header]}" under [columns].'
+                f'that is right, map it to "{found.roles[header]}" under [columns]. For bounds, '
+                'put range in a column "likelihood".'
             )
     if UNIT_HEADER.search(header := found.header("value")) and not found.header("scale"):
         warnings += [
@@ -306,21 +365,28 @@ def _doubts(found: ColumnRoles, targets: Targets) -> list[str]:
 
 
 def _unused_cells(
-    rows: Sequence[TargetRow], targets: Targets, settings: Sequence[str]
+    rows: Sequence[TargetRow], targets: Targets, settings: Sequence[str], replaced: Sequence[int]
 ) -> list[str]:
-    """Warn of the cells that a row's likelihood does not use, unless they agree with it."""
+    """Warn of the cells that a row's likelihood does not use, unless they agree with it.
+
+    The errors of the `replaced` rows have been compared with their covariance already.
+    """
     unused: dict[str, list[int]] = {}
     for k, row in enumerate(rows):
         cells, likelihood, se = row.cells, targets.likelihoods[k], targets.se[k]
-        fine = {"events", "exposure" if likelihood == POISSON else "n"}
+        fine = {"events", "exposure" if likelihood in RATES else "n", "dispersion"}
         if likelihood in (NORMAL, LOGNORMAL, UNKNOWN):
             fine = {"value", "se"} if "se" in cells else {"value", "low", "high"}
+        if likelihood == RANGE:
+            fine = {"value", "low", "high"}
+        if k in replaced:
+            fine |= {"se", "low", "high"}
         if np.isclose(cells.get("value", 0), targets.value[k], MAX_VALUE_GAP, 0):
             fine.add("value")
         for keys, stated in (("se", cells.get("se", np.nan)), ("low high", _implied_se(cells))):
             if stated > 0 and not _differ(stated, se, MAX_ROUNDING_RATIO):
                 fine.update(keys.split())
-        fine |= {"level"} if "low" in cells else set()
+        fine |= {"level"} if "low" in cells and likelihood != RANGE else set()
         for key in cells.keys() & {*OBSERVED_COLUMNS, "level"} - fine - set(settings):
             unused.setdefault(row.headers[key], []).append(k)
     if not unused:
@@ -340,7 +406,19 @@ def _in_words(targets: Targets, row: int) -> str:
     said = f"{value}, {likelihood} with standard error {targets.se[row]:.3g}; {interval}"
     if likelihood == UNKNOWN:
         said = f"{value}, with unknown noise"
+    elif likelihood == RANGE:
+        low, high = targets.low[row], targets.high[row]
+        said = "any output " + (
+            f"up to {high:.4g}"
+            if np.isinf(low)
+            else f"from {low:.4g} " + ("up" if np.isinf(high) else f"to {high:.4g}")
+        )
+    elif targets.is_overdispersed[row]:
+        given = f"dispersion {targets.dispersion[row]:g}; {interval}"
+        said = f"{targets.events[row]:g} in {targets.size[row]:g}, {likelihood} with "
+        said += "a dispersion that is estimated" if targets.is_estimated[row] else given
     elif np.isfinite(targets.events[row]):
         said = f"{targets.events[row]:g} in {targets.size[row]:g}, {likelihood}; {interval}"
+    said += "; correlated with others" * int(targets.is_correlated[row])
     scale = f" times {targets.scale[row]:g}" * int(targets.scale[row] != 1)
     return f"{targets.labels[row]}{scale}: {said}{'; not fitted' * int(targets.validate[row])}."
