@@ -71,7 +71,12 @@ class DifferentiablePosterior:
         )
         variance = (posterior.error_model.nominal_sd / posterior.slope) ** 2
         variance = variance + target_emulator.variance(target_emulator.predict(theta)[1])
-        rows = (slopes / np.sqrt(variance)[:, :, None]).reshape(-1, z.shape[1])
+        if posterior.error_model.targets.correlation is None:
+            rows = (slopes / np.sqrt(variance)[:, :, None]).reshape(-1, z.shape[1])
+        else:
+            covariance = posterior.noise(theta[:1, :0])[0]
+            np.fill_diagonal(covariance, variance.mean(axis=0))
+            rows = np.linalg.solve(np.linalg.cholesky(covariance), slopes).reshape(-1, z.shape[1])
         return rows.T @ rows / len(z)
 
     def _slope(self, z: Matrix, theta: Matrix) -> Matrix:

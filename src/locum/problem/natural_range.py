@@ -17,7 +17,15 @@ import numpy as np
 
 from locum.problem.arrays import Array, Matrix, Vector
 from locum.problem.marginals import Z_95
-from locum.problem.targets import BINOMIAL, LOGNORMAL, MULTINOMIAL, POISSON, Targets
+from locum.problem.targets import (
+    BETA_BINOMIAL,
+    BINOMIAL,
+    LOGNORMAL,
+    MULTINOMIAL,
+    OVERDISPERSED,
+    POISSON,
+    Targets,
+)
 
 ROUNDING = 1e-12  # of an output's size: a run this far past a bound, as 1 − Σp may be, is on it
 # Runs gather at a bound if one is on it, or if this share of them is within this share of their
@@ -62,7 +70,8 @@ class NaturalRange:
 def natural_range(runs: Vector, targets: Targets | None = None) -> NaturalRange:
     """Of one output, from its values in the runs and from the targets on it."""
     runs = runs[np.isfinite(runs)]
-    seen = runs if targets is None else np.append(runs, targets.value / targets.scale)
+    observed = () if targets is None else (targets.value / targets.scale)[~targets.is_range]
+    seen = np.append(runs, observed)
     stated = NaturalRange() if targets is None else likelihood_range(targets)
     if not len(runs):
         return stated
@@ -92,9 +101,11 @@ def natural_ranges(
 
 def likelihood_range(targets: Targets) -> NaturalRange:
     """Where the likelihoods of these targets, all on one output, are defined."""
-    if not np.isin(targets.likelihoods, (BINOMIAL, LOGNORMAL, MULTINOMIAL, POISSON)).any():
+    if not np.isin(
+        targets.likelihoods, (BINOMIAL, LOGNORMAL, MULTINOMIAL, POISSON, *OVERDISPERSED)
+    ).any():
         return NaturalRange()
-    scales = targets.scale[targets.likelihoods == BINOMIAL]
+    scales = targets.scale[np.isin(targets.likelihoods, (BINOMIAL, BETA_BINOMIAL))]
     return NaturalRange(Bound(0.0), Bound(-1 / scales.min()) if len(scales) else Bound())
 
 

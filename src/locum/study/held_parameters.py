@@ -35,7 +35,7 @@ FAR = 1.5  # a normal score; the screening runs seek no more, so that every para
 class HeldParameters:
     workspace: Workspace  # of the calibration's model
     domain: Domain  # the calibration's
-    targets: Targets  # those that were fitted, and have a standard error
+    targets: Targets  # those that were fitted, and have a standard error or a range
     sample: pd.DataFrame  # a column for each parameter that the PSA varies
     held: list[str]  # those of them that the calibration held
 
@@ -46,7 +46,7 @@ class HeldParameters:
             runs = runs.take(runs.usable(self.targets.outputs))
         if runs is not None and not self.domain.settings and len(runs) >= PROBED_SAMPLES[False]:
             points = runs.points(names)
-            residuals = self.targets.residuals(runs.values(self.targets.names))
+            residuals = self.targets.departures(runs.values(self.targets.names))
         elif (probed := self._probe(prober)) is None:
             why = (
                 "Raise --max-runs." if self.workspace.simulator else "Locum cannot call the model."
@@ -132,4 +132,4 @@ class HeldParameters:
         outputs = outputs_of(results, self.targets.names).reshape(len(sample), len(probed), -1)
         rows = np.flatnonzero(np.isin(site_of.ravel(), probed))
         at_site = outputs[:, np.searchsorted(probed, site_of.ravel()[rows]), rows]
-        return self.targets.take(rows).residuals(at_site), rows
+        return self.targets.take(rows).departures(at_site), rows

@@ -65,6 +65,7 @@ def stored_premises(definition: Definition, premises: Premises, model: Model) ->
         "propagated": list(domain.prior.propagated),
         "ranges": ranges,
         "likelihoods": dict(Counter(targets.fitted().likelihoods.tolist())) if targets else {},
+        **(targets.fitted().features() if targets else {}),
         "constraints": [each.text for each in domain.constraints],
     }
 

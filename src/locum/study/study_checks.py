@@ -155,7 +155,9 @@ class StudyChecks:
         held = [name for name in domain.varied if name in premises.domain.held]
         if not held or premises.targets is None:
             return result
-        targets = premises.targets.take(~premises.targets.validate & (premises.targets.se > 0))
+        targets = premises.targets.take(
+            ~premises.targets.validate & premises.targets.has_departures
+        )
         if not len(targets):
             return result
         sample, shared = (

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from locum.emulators.threads import one_thread
@@ -59,7 +58,7 @@ def prepare(definition: Definition, keys: OptimizeKeys, options: Options) -> Set
     domain, targets = fitting_problem(_holding_propagated(definition))
     if not domain.prior.names:
         raise InputError(f"{definition.source}: no parameter is left to fit. Give one a range.")
-    loss = keys.loss or (CHI2 if np.isfinite(targets.fitted().se).all() else DISTANCE)
+    loss = keys.loss or (CHI2 if targets.fitted().has_departures.all() else DISTANCE)
     objective = Objective(domain, targets, loss, options.stochastic and not options.common_seeds)
     if keys.stepwise and not objective.stages[0].any():
         raise InputError(

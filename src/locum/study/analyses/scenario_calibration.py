@@ -180,6 +180,7 @@ def _details(name: str, result: Result, targets: Targets) -> dict[str, Any]:
         "name": name,
         "trusted": result.trusted,
         "likelihoods": dict(Counter(targets.fitted().likelihoods.tolist())),
+        **targets.fitted().features(),
         "checks": [check.stored() for check in result.checks],
     }
 

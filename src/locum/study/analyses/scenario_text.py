@@ -85,7 +85,7 @@ def posterior_cautions(study: Definition, base: Runs, runs: Mapping[str, Runs]) 
 def _moved_targets(targets: Targets, base: Runs, own: Runs) -> list[str]:
     """Those whose median residual moves by a miss, and by more than the base case's runs spread."""
     before, after = (
-        targets.residuals(runs.take(runs.usable(targets.outputs)).values(targets.names))
+        targets.departures(runs.take(runs.usable(targets.outputs)).values(targets.names))
         for runs in (base.take(base.steps >= 0), own)
     )
     if min(len(before), len(after)) < MIN_RUNS_A_SIDE:

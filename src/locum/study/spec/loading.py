@@ -50,7 +50,7 @@ from locum.study.spec.schema import (
     SimulatorSpec,
     StudyKeys,
 )
-from locum.study.spec.targets import load_targets, picking_columns
+from locum.study.spec.targets import load_correlated_targets, picking_columns
 from locum.study.spec.wording import terms_of, with_scenario_terms
 
 FORMAT = 1
@@ -62,6 +62,7 @@ DRAFT = (
     "this is a draft, whose inputs and priors were guessed. Check them, then delete the line "
     "`draft = true`."
 )
+NO_TARGETS = 'target_covariance needs targets beside it. Add targets = "targets.csv", or remove it.'
 OTHER_FILES = dict.fromkeys((".py", ".r"), "a model") | dict.fromkeys(
     (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".rds", ".rda", ".rdata"), "a table"
 )
@@ -354,6 +355,8 @@ def _in_scenario(
             f"{place}.set: {size.input} is the size of a run, which locum chooses, and on which no "
             "result depends. Remove it."
         )
+    if own.target_covariance is not None and own.targets is None:
+        raise InputError(f"{place}: {NO_TARGETS}")
     unsized = replace(study.space, individuals=None)
     changes = changed_inputs(scenario, own.set, unsized, keys, study.folder, study.source)
     replaced = study.for_analysis("psa") if scenario.swaps == "psa" else study
@@ -382,7 +385,15 @@ def _in_scenario(
     changed = _with_sizes(changed)
     if own.targets is None:
         return _with_runs(replace(changed, targets=study.targets))
-    return _with_data(changed, keys.model_copy(update={"targets": own.targets}))
+    tables = {"targets": own.targets, "target_covariance": own.target_covariance}
+    changed = _with_data(changed, keys.model_copy(update=tables))
+    if keys.target_covariance is not None and own.target_covariance is None:
+        warning = (
+            f"{place}: its own targets are taken as independent, since the study's "
+            "target_covariance is of the study's targets. If they are not, give it one here."
+        )
+        changed = replace(changed, warnings=(*changed.warnings, warning))
+    return changed
 
 
 def _with_model(study: Definition, model: OwnSimulator, place: str) -> Definition:
@@ -432,6 +443,8 @@ def _with_sizes(study: Definition) -> Definition:
 def _with_data(bare: Definition, keys: StudyKeys) -> Definition:
     """With its targets and its table of runs."""
     if keys.targets is None:
+        if keys.target_covariance is not None:
+            raise InputError(f"{bare.source}: {NO_TARGETS}")
         return _with_runs(bare)
     definition = _with_targets(bare, keys, keys.columns)
     whole = None
@@ -449,8 +462,9 @@ def _with_data(bare: Definition, keys: StudyKeys) -> Definition:
 
 
 def _with_targets(study: Definition, keys: StudyKeys, columns: Mapping[str, str]) -> Definition:
-    targets, reading = load_targets(keys.targets, study.space, columns, study.folder)
-    study = study.with_tables([reading])
+    tables = keys.targets, keys.target_covariance
+    targets, readings = load_correlated_targets(*tables, study.space, columns, study.folder)
+    study = study.with_tables(readings)
     terms = terms_of(keys, study.notes, targets, study.readings)
     study = replace(study, targets=targets, terms=terms)
     defaults = _assumed_defaults(keys, study.space, targets, study.source)

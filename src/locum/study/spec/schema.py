@@ -279,6 +279,7 @@ class ScenarioKeys(KeyTable):
     set: dict[str, Any] = {}  # spec/scenarios.py checks each against the study's inputs
     recalibrate: StrictBool | None = None  # by default, whether it has targets
     targets: TableSource = None
+    target_covariance: TableSource = None  # of its own targets
     simulator: Annotated[OwnSimulator | None, BeforeValidator(_as_simulator)] = None
 
 

@@ -16,11 +16,12 @@ from locum.problem.natural_range import NaturalRange, likelihood_range
 from locum.problem.prior import Prior
 from locum.problem.targets import Targets
 from locum.workflows.calibrate.discrete import probability_tables
+from locum.workflows.calibrate.likelihood_checks import interval_columns, range_finding
 from locum.workflows.result import Check
 
 PRIOR_DRAWS = 4000  # they give the prior's mean to 0.016 sd
 RESULT_COLUMN = re.compile(
-    "name|label|group|use|value|se|low|high|z|output|(predicted|field)(_low|_high)?"
+    "name|label|group|use|value|se|low|high|z|likelihood|dispersion|output|(predicted|field)(_low|_high)?"
 )
 MISFIT_CHANCE = 0.001  # the significance level: how often a right model is said not to fit
 # The rest set off cautions and never withhold trust. They are judgements of what is worth saying.
@@ -101,8 +102,7 @@ def fit_table(
         "use": np.where(targets.validate, "validate", "fit"),
         "value": targets.value,
         "se": targets.se,
-        "low": targets.low,
-        "high": targets.high,
+        **interval_columns(targets),
         "predicted": mean * targets.scale,
         "predicted_low": low * targets.scale,
         "predicted_high": high * targets.scale,
@@ -117,7 +117,8 @@ def setting_column(name: str) -> str:
 
 
 def best_chi_square(targets: Targets, predictions: Matrix) -> float:
-    return float(np.nansum(targets.residuals(predictions)[:, ~targets.validate] ** 2, axis=1).min())
+    squares = targets.fitted().independent_residuals(predictions[:, ~targets.validate]) ** 2
+    return float(np.nansum(squares, axis=1).min())
 
 
 def fit_check(targets: Targets, predictions: Matrix, parameters: int) -> Check:
@@ -128,6 +129,9 @@ def fit_check(targets: Targets, predictions: Matrix, parameters: int) -> Check:
     """
     name, judged = "fit to the targets", ~targets.validate & np.isfinite(targets.se)
     count = int(judged.sum())
+    ranges = range_finding(targets, predictions)
+    if ranges and not (ranges.passed and count):
+        return Check(name, ranges.passed, ranges.finding, "fit")
     if not count:
         return Check(
             name, True, "No target has a stated error, so misfit is counted as noise.", "fit"
@@ -137,16 +141,22 @@ def fit_check(targets: Targets, predictions: Matrix, parameters: int) -> Check:
     freedom = count + min(parameters, count) // 4
     max_z = -ndtri(MISFIT_CHANCE / count / 2)  # two-sided, with Bonferroni's correction
     if best < chdtri(freedom, MISFIT_CHANCE) and np.abs(z).max() < max_z:
-        return Check(name, True, f"The best fit has χ² = {best:.3g} on {count} targets.", "fit")
+        finding = f"The best fit has χ² = {best:.3g} on {count} targets."
+        return Check(name, True, f"{finding} {ranges.finding}" if ranges else finding, "fit")
     labels = np.array(targets.labels)[judged]
     far = [row for row in np.argsort(-np.abs(z)) if abs(z[row]) >= min(2.5, np.abs(z).max())]
     named = listed(f"{labels[row]} ({z[row]:+.1f})" for row in far)
+    if (targets.is_correlated & judged).any():
+        named += "; χ² also counts how far the pattern of misses is from their covariance"
+    advice = "widen the priors, or allow for a model that is not exact with --discrepancy"
+    if ranges or (targets.is_overdispersed & judged).any():
+        advice = "or widen the priors"
     return Check(
         name,
         False,
         f"The model does not reach the targets: its best fit has χ² = {best:.0f} on {count}. "
-        f"Furthest off, in standard errors: {named}. Check those targets' units and errors, widen "
-        "the priors, or allow for a model that is not exact with --discrepancy.",
+        f"Furthest off, in standard errors: {named}. Check those targets' units and errors, "
+        f"{advice}.",
         "fit",
     )
 

@@ -49,7 +49,7 @@ class Attempt:
 class FixedDesign:
     """`baycann` (Jalal et al. 2021) samples by NUTS; `table` by SMC.
 
-    NUTS needs a smooth emulator and a joint density, so with trees, or with propagated or
+    NUTS needs a smooth emulator and a joint density, so with trees or ranges, or with propagated or
     discrete parameters, `baycann` samples by SMC too.
     """
 
@@ -109,6 +109,7 @@ class FixedDesign:
         # One start is independent of the pilot fit, in case that missed a mode.
         starts.append(explore(best.posterior, rng, particles).particles.points)
         needs_smc = best.posterior.prior.propagated or best.posterior.prior.discrete
+        needs_smc = needs_smc or best.posterior.has_ranges
         if self.name == "baycann" and FAMILIES[self.family].smooth and not needs_smc:
             drawn = sample_by_nuts(best.posterior, np.vstack([best.states, starts[-1]]), rng)
         else:

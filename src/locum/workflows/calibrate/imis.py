@@ -20,6 +20,7 @@ from scipy.special import softmax
 
 from locum.inference import imis
 from locum.inference.imis import Component, log_feasible_mass
+from locum.inference.ranges import outside_penalty
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.problem.errors import InputError, LocumError
 from locum.problem.prior import Prior
@@ -28,6 +29,7 @@ from locum.problem.space import Domain
 from locum.problem.targets import UNKNOWN, Targets
 from locum.workflows.calibrate import diagnostics
 from locum.workflows.calibrate.checks import lost_runs_check
+from locum.workflows.calibrate.likelihood_checks import likelihood_cautions
 from locum.workflows.calibrate.mode import with_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.options import Options
@@ -144,7 +146,9 @@ def weigh_runs(
     outputs[(runs.status != DONE)[run_of] | ~np.isfinite(outputs)] = np.nan
     fitted = ~targets.validate
     failed, lost = np.isnan(outputs[:, fitted]), (runs.status == LOST)[run_of[:, fitted]]
-    log_likelihood = targets.fitted().log_likelihood(outputs[:, fitted])
+    # A run outside a range is no failure: its finite loss leads the next stages towards the range.
+    log_likelihood = targets.fitted().smooth_log_likelihood(outputs[:, fitted])
+    log_likelihood -= outside_penalty(targets.fitted(), outputs[:, fitted])
     return WeightedSample(
         theta=theta,
         outputs=outputs,
@@ -247,6 +251,7 @@ class Imis:
             diagnostics.fit_check(self.targets, predictions, len(prior.names)),
         ]
         cautions = diagnostics.cautions(prior, theta, rng)
+        cautions += likelihood_cautions(self.targets, self.targets, predictions)
         errors = ~sample.possible & ~sample.lost
         if _unseen(sample, errors, prior.low >= 0) > MAX_UNSEEN_SHARE:
             cautions.append(

@@ -14,6 +14,7 @@ from locum.workflows.calibrate.active.strategy import Active
 from locum.workflows.calibrate.enumeration import Enumeration
 from locum.workflows.calibrate.fixed_design import FixedDesign
 from locum.workflows.calibrate.imis import Imis
+from locum.workflows.calibrate.likelihood_checks import require_suitable
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.staged.strategy import Staged, obstacle, suits
 from locum.workflows.options import Options
@@ -43,6 +44,7 @@ def choose_method(domain: Domain, targets: Targets, options: Options) -> Calibra
     if not len(targets.fitted()):
         raise InputError(f"{targets.places[0]}: every target is kept for validation. Fit one.")
 
+    require_suitable(targets.fitted(), options)
     problem = CalibrationProblem(domain, targets, options)
     if domain.prior.propagated:
         if options.method == "imis":

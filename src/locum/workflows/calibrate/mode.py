@@ -76,6 +76,11 @@ def with_emulated_mode(
         else:
             how += f", given one draw's value of {names}, whose mean breaks a constraint"
     if unknowns.size:
-        how += ", with the estimated noise and discrepancy terms at their posterior medians"
+        terms_named = (
+            "dispersion and noise" if posterior.error_model.dispersed else "noise and discrepancy"
+        )
+        how += f", with the estimated {terms_named} terms at their posterior medians"
+    if posterior.error_model.targets.is_range.all():
+        how += ". All points that satisfy the ranges fit equally well, so the prior alone chose it"
     mode = highest_density(lambda points: np.add(*density(points)), prior, theta, starts)
     return with_mode(result, prior, mode, f"{how}.", theta[fits.argmax()], mean_fits)

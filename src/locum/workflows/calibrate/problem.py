@@ -65,7 +65,7 @@ class CalibrationProblem:
     @cached_property
     def output_errors(self) -> Vector:
         """For each output, the smallest standard error of its targets."""
-        sd, names = ErrorModel(self.targets).nominal_sd, np.array(self.targets.names)
+        sd, names = ErrorModel(self.targets).conditional_sd, np.array(self.targets.names)
         return np.array([sd[names == name].min() for name in self.targets.outputs])
 
     @property
@@ -103,14 +103,15 @@ class CalibrationProblem:
         layout = training.layout(self.error_model.targets)
         if len(layout.sites) > 1:
             return np.zeros(len(training))
-        gap = training.outputs[:, layout.output] - self.error_model.centre
+        gap = self.error_model.gaps(training.outputs[:, layout.output])
         return (np.clip(gap / self.error_model.nominal_sd, -1e50, 1e50) ** 2).mean(axis=1)
 
     def flat_outputs(self, training: TrainingData) -> list[str]:
         """The outputs that have never varied, and that miss a target."""
         output, error_model = training.layout(self.error_model.targets).output, self.error_model
         values = training.outputs[:, output]
-        missed = np.abs(values[0] - error_model.centre) > MISSED_Z * error_model.nominal_sd
+        allowed = MISSED_Z * error_model.nominal_sd * ~error_model.targets.is_range
+        missed = np.abs(error_model.gaps(values[0])) > allowed
         flat = np.unique(output[missed & (np.ptp(values, axis=0) == 0)])
         return [training.output_names[k] for k in flat]
 

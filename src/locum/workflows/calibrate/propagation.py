@@ -14,6 +14,7 @@ from locum.inference.posterior import EmulatedPosterior
 from locum.inference.sampling import CUT_GROUPS, PosteriorSample
 from locum.problem.arrays import Mask, Matrix
 from locum.problem.errors import listed
+from locum.problem.targets import RANGE_SDS
 from locum.workflows.calibrate.checks import MAX_UNSEEN_SHARE, failing_share
 from locum.workflows.calibrate.diagnostics import MISFIT_CHANCE
 from locum.workflows.result import Check, Result
@@ -39,7 +40,7 @@ def judge_over_propagated(
             "parameters no room. Those values are left out; to keep them, loosen the constraints."
         )
         found = found.adding(cautions=[caution])
-    if error_model.discrepancy or not np.isfinite(error_model.targets.se).any():
+    if error_model.discrepancy or not error_model.targets.has_departures.any():
         return found  # `fit_check` says why the fit is not judged
 
     label = group_labels(prior, theta)
@@ -78,6 +79,12 @@ def _meets_targets(posterior: EmulatedPosterior, theta: Matrix) -> Mask:
     """Which draws are as near the targets as chance allows, all together and each one."""
     emulator, targets = posterior.target_emulator, posterior.error_model.targets
     outputs = emulator.transform.inverse(emulator.predict(theta)[0])
-    z = targets.residuals(outputs)[:, np.isfinite(targets.se)]
-    together = (z**2).sum(axis=1) < chdtri(z.shape[1], MISFIT_CHANCE)
-    return together & (np.abs(z).max(axis=1) < -ndtri(MISFIT_CHANCE / z.shape[1] / 2))
+    inside, judged = np.ones(len(theta), bool), np.isfinite(targets.se)
+    if posterior.has_ranges:
+        scores = posterior.implausibility(theta, np.full((1, posterior.error_model.dimension), 0.5))
+        inside = scores[:, targets.is_range].max(axis=1) < RANGE_SDS
+    if not judged.any():
+        return inside
+    z, independent = targets.residuals(outputs)[:, judged], targets.independent_residuals(outputs)
+    together = (independent[:, judged] ** 2).sum(axis=1) < chdtri(z.shape[1], MISFIT_CHANCE)
+    return inside & together & (np.abs(z).max(axis=1) < -ndtri(MISFIT_CHANCE / z.shape[1] / 2))

@@ -22,6 +22,7 @@ from locum.problem.natural_range import NaturalRange, natural_ranges
 from locum.workflows.calibrate import checks, diagnostics
 from locum.workflows.calibrate.diagnostics import credible_interval, setting_column
 from locum.workflows.calibrate.discrete import value_checks
+from locum.workflows.calibrate.likelihood_checks import likelihood_cautions
 from locum.workflows.calibrate.mode import with_emulated_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.propagation import judge_over_propagated
@@ -141,8 +142,10 @@ def conclude(
         )
 
     ranges = natural_ranges(training.output_names, training.outputs, targets)
+    estimated = posterior.error_model.with_estimates(targets, unknowns)
+    cautions += likelihood_cautions(targets, estimated, predictions)
     tables = {
-        **diagnostics.posterior_tables(prior, targets, theta, predictions, rng, ranges),
+        **diagnostics.posterior_tables(prior, estimated, theta, predictions, rng, ranges),
         "likelihood": _likelihood_table(fit),
         **_validation_tables(emulator, training, validate(posterior, states), ranges),
     }

@@ -9,6 +9,7 @@ from scipy.special import chdtri
 from locum.optimizers.least_squares.residual import SAME_MINIMUM_SHARE
 from locum.problem.arrays import Matrix, Vector
 from locum.workflows.calibrate.diagnostics import MISFIT_CHANCE
+from locum.workflows.calibrate.likelihood_checks import RangeFinding
 from locum.workflows.optimize.problem import Objective
 from locum.workflows.optimize.strategy import MIN_CONFIRMATIONS
 from locum.workflows.options import Options
@@ -56,7 +57,7 @@ class BestPoint:
     @cached_property
     def z(self) -> Vector:
         """Each residual over the error of the target and the runs; NaN where none is stated."""
-        stated = self.objective.fitted.se * self.objective.factors
+        stated = self.objective.se * self.objective.factors
         return self.residuals / np.sqrt(stated**2 + self.noise**2 / max(len(self.repeats), 1))
 
     @cached_property
@@ -67,7 +68,7 @@ class BestPoint:
 
     @property
     def within_errors(self) -> bool:
-        judged = self.z[np.isfinite(self.z)]
+        judged = self.z[np.isfinite(self.objective.fitted.se)]
         return not len(judged) or bool(judged @ judged < chdtri(len(judged), MISFIT_CHANCE))
 
     @property
@@ -86,10 +87,16 @@ class BestPoint:
         return f"{fitted.labels[row]} is {found:.4g}, against {fitted.value[row]:.4g}"
 
 
-def checks(point: BestPoint, stopped: str, options: Options, budget: int) -> list[Check]:
+def checks(
+    point: BestPoint,
+    stopped: str,
+    options: Options,
+    budget: int,
+    ranges: RangeFinding | None = None,
+) -> list[Check]:
     found = [
         _finished(point, stopped, options, budget),
-        _fit(point),
+        _fit(point, ranges),
         _nearby(point, options),
         _other_minima(point),
     ]
@@ -110,8 +117,12 @@ def _finished(point: BestPoint, stopped: str, options: Options, budget: int) -> 
     return Check(name, False, f"The search has not finished. {options.more_runs(stopped, budget)}")
 
 
-def _fit(point: BestPoint) -> Check:
+def _fit(point: BestPoint, ranges: RangeFinding | None) -> Check:
     name = "fit to the targets"
+    if ranges and not ranges.passed:
+        return Check(name, False, ranges.finding, "fit")
+    if ranges and point.objective.fitted.is_range.all():
+        return Check(name, True, "The best point satisfies all the ranges, as others may.", "fit")
     if not (point.within_errors and point.is_close):
         return Check(
             name,

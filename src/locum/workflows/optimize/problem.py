@@ -21,6 +21,9 @@ MET_SHARE, MET_ERRORS = 1e-4, 0.01
 ASSUMED_ERROR = 0.05  # of a target that states none; it serves the diagnostics, and not the loss
 # A relative miss means nothing near zero, so a size is at least this share of its group's mean.
 MIN_GROUP_SHARE, MIN_SIZE = 0.1, 1e-6
+# A search nears a range from outside, so it aims this far inside, in the range's nominal standard
+# errors: 2% of its width. That is also the unit of the residual, which is 1 at the true end.
+RANGE_MARGIN = 0.12
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,18 @@ class Objective:
                 f"{self.targets.places[0]}: every target is kept for validation or has no "
                 "weight. Fit one."
             )
-        if self.kind == CHI2 and len(bare := self.fitted.take(np.isnan(self.fitted.se))):
+        for row in np.flatnonzero(self.fitted.is_estimated):
+            raise InputError(
+                f"{self.fitted.places[row]}: optimize cannot estimate a dispersion. Give this "
+                'target one in a column "dispersion"; `locum calibrate` estimates it.'
+            )
+        for row in np.flatnonzero(self.fitted.is_correlated & (self.kind != CHI2)):
+            raise InputError(
+                f"{self.fitted.places[row]}: this target has a covariance, which only the loss "
+                '"chi2" can use.\nGive every target an error and use that loss, or remove '
+                "target_covariance."
+            )
+        if self.kind == CHI2 and len(bare := self.fitted.take(~self.fitted.has_departures)):
             raise InputError(
                 f'{bare.places[0]}: the loss "chi2" needs an error for every target, and this one '
                 'has none.\nGive it an se, or set loss = "distance" under [optimize].'
@@ -58,7 +72,13 @@ class Objective:
     def factors(self) -> Vector:
         """The factor from each fitted target's own units to those of its residual."""
         weight = self.fitted.weight
-        return np.sqrt(weight) / self.fitted.se if self.kind == CHI2 else weight
+        return np.sqrt(weight) / self.se if self.kind == CHI2 else weight
+
+    @cached_property
+    def se(self) -> Vector:
+        """Each fitted target's standard error; for a range, its margin. NaN if none is stated."""
+        fitted = self.fitted
+        return np.where(fitted.is_range, RANGE_MARGIN * fitted.nominal_se, fitted.se)
 
     @cached_property
     def sizes(self) -> Vector:
@@ -71,7 +91,7 @@ class Objective:
     @cached_property
     def errors(self) -> Vector:
         """Each fitted target's standard error, stated or assumed, in the units of its residual."""
-        stated = self.fitted.se
+        stated = self.se
         return self.factors * np.where(np.isnan(stated), ASSUMED_ERROR * self.sizes, stated)
 
     @property
@@ -84,7 +104,8 @@ class Objective:
     @cached_property
     def loss(self) -> Loss:
         fitted = self.fitted
-        negligible = MET_ERRORS * fitted.se if self.kind == CHI2 else MET_SHARE * self.sizes
+        has_error = fitted.is_range | (self.kind == CHI2)
+        negligible = np.where(has_error, MET_ERRORS * self.se, MET_SHARE * self.sizes)
         groups = np.unique(fitted.groups, return_inverse=True)[1]
         return Loss(self.kind, groups, self.factors * fitted.value, self.factors * negligible)
 
@@ -124,9 +145,34 @@ class Objective:
         )
 
     def residuals(self, outputs: Matrix) -> Matrix:
-        """The weighted residuals, from the model's outputs with a column for each target."""
-        fitted = self.fitted
-        return (outputs[..., self.counted] * fitted.scale - fitted.value) * self.factors
+        """The weighted residuals, from the model's outputs with a column for each target.
+
+        Under chi2, an overdispersed count has its deviance residual, since its variance at the
+        observed value would favour low counts. Correlated residuals are made independent.
+        """
+        fitted, outputs = self.fitted, outputs[..., self.counted]
+        scaled, aim = outputs * fitted.scale, fitted.value
+        if fitted.is_range.any():
+            inside = np.clip(scaled, fitted.low + self.se, fitted.high - self.se)
+            aim = np.where(fitted.is_range, inside, aim)
+        residuals = (scaled - aim) * self.factors
+        if self.kind == CHI2 and (counts := fitted.is_overdispersed).any():
+            residuals[..., counts] = (fitted.residuals(outputs) * np.sqrt(fitted.weight))[
+                ..., counts
+            ]
+        if fitted.correlation is not None:
+            rows, whitening = self._whitening
+            residuals[..., rows] = residuals[..., rows] @ whitening.T
+        return residuals
+
+    @cached_property
+    def _whitening(self) -> tuple[Indices, Matrix]:
+        """The correlated rows go in order of stage, so that none takes in a later stage's miss."""
+        correlation = self.fitted.correlation
+        assert correlation is not None
+        rows = np.flatnonzero(self.fitted.is_correlated)
+        rows = rows[np.argsort(self.stages[1][rows], kind="stable")]
+        return rows, np.linalg.inv(np.linalg.cholesky(correlation[np.ix_(rows, rows)]))
 
     def proposal(self, theta: Matrix, sites: Indices | None = None) -> Matrix:
         settings = self.site_of[0][self.sites if sites is None else sites]

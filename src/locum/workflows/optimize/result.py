@@ -9,7 +9,9 @@ from locum.optimizers.least_squares.jacobian import SlopeVariances
 from locum.optimizers.least_squares.residual import FIRST_RADIUS, INITIAL_PROBES, model_at
 from locum.problem.arrays import Matrix, Vector
 from locum.problem.errors import LocumError, listed
+from locum.problem.targets import RANGE
 from locum.workflows.calibrate.diagnostics import setting_column
+from locum.workflows.calibrate.likelihood_checks import interval_columns, range_finding
 from locum.workflows.driver import Outcome
 from locum.workflows.optimize.checks import BestPoint, checks
 from locum.workflows.optimize.identifiability import Identifiability, identifiability
@@ -84,7 +86,8 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
         "parameters": len(objective.box.low),
         "determined": None if free is None else free.fixed,
     }
-    found = checks(point, outcome.stopped, options, method.budget)
+    ranges = range_finding(objective.fitted, outputs[None, objective.counted])
+    found = checks(point, outcome.stopped, options, method.budget, ranges)
     cautions = _cautions(point, state, parameters, free) + _missed(tables["fit"])
     name = RESIDUAL if method.method == "auto" else method.method
     return Result(
@@ -138,23 +141,28 @@ def _history(record: TrialTable, confirming: Vector) -> pd.DataFrame:
 
 def _fit(objective: Objective, first: Vector | float, outputs: Vector) -> pd.DataFrame:
     targets = objective.targets
+    z = (outputs * targets.scale - targets.value) / targets.se
     columns = {
         "name": targets.names,
         "label": targets.labels,
         "group": targets.groups,
         "x": targets.x,
         "use": np.where(np.isin(np.arange(len(targets)), objective.counted), "fit", "validate"),
-        **{key: getattr(targets, key) for key in ("stage", "value", "se", "low", "high")},
+        **{key: getattr(targets, key) for key in ("stage", "value", "se")},
+        **interval_columns(targets),
         "first": first * targets.scale,
         "predicted": outputs * targets.scale,
-        "z": (outputs * targets.scale - targets.value) / targets.se,
+        "z": np.where(targets.is_overdispersed, targets.residuals(outputs), z),
     }
     return pd.DataFrame(columns | {setting_column(k): v for k, v in targets.settings.items()})
 
 
 def _missed(fit: pd.DataFrame) -> list[str]:
-    missed = fit.label[(fit.use == "validate") & (fit.z.abs() > MAX_VALIDATION_Z)]
-    far = f"by over {MAX_VALIDATION_Z} standard errors"
+    is_far, far = fit.z.abs() > MAX_VALIDATION_Z, f"by over {MAX_VALIDATION_Z} standard errors"
+    if "likelihood" in fit and (is_range := fit.likelihood == RANGE).any():
+        is_far |= is_range & ((fit.predicted < fit.low) | (fit.predicted > fit.high))
+        far += " or by lying outside a range"
+    missed = fit.label[(fit.use == "validate") & is_far]
     return [f"The fit misses {listed(missed, 5)}, kept for validation, {far}."] * bool(len(missed))
 
 

@@ -90,6 +90,8 @@ class StoredPosterior:
             outcome, finding = evidence.judge(changes, count, noisy=True)
             finding += f" The residuals of {worst} are {spread:.1f} times their claimed spread."
             outcome = REFUTED if spread > MAX_SPREAD else outcome
+        if self.noisy is None and worked.any() and targets.beyond(real[worked]).any(axis=1).all():
+            outcome, finding = REFUTED, f"Real runs at {count} fresh draws all miss a range."
         if failed := int((~worked & ~lost).sum()):
             fate = "which got no weight" if self.noisy is None else "which were left out"
             finding += f" The model failed at {failed} of the draws, {fate}."
@@ -100,7 +102,9 @@ class StoredPosterior:
         outcome, finding = evidence.allowing_for_lost(outcome, finding, lost)
         largest = np.abs(change.value[0]).argmax()
         details |= {"shift": abs(change.value[0, largest]), "shift_se": change.se[0, largest]}
-        clears = outcome == PASSED and self.noisy is None
+        clears = outcome == PASSED and self.noisy is None and not targets.is_range.any()
+        if outcome == PASSED and targets.is_range.any():
+            finding += " Runs at draws cannot show parameters that the ranges wrongly ruled out."
         return Evidence(outcome, finding, count, clears, changes, table(), details)
 
     def _columns(self) -> dict[str, Vector]:
@@ -131,17 +135,30 @@ class StoredPosterior:
         target is added to the emulator's mean μ, and every draw is weighted by ℓ(μ + b) / ℓ(μ).
         An error that averages out over the posterior shows in the spread instead: the root mean
         square of the residuals, each over the sd that was claimed for it, noise included.
+
+        A range loses the draws that b pushes out of it. There are none beyond its other end to
+        gain, so the effect of those is taken as the opposite of losing the draws that −b would.
         """
         mean, sd = self._predictions()
-        residuals, likelihood = real - mean[rows], self.error_model.log_likelihood
+        residuals, likelihood = real - mean[rows], self.error_model.smooth_log_likelihood
         before, standard = likelihood(mean, self.unknowns), standard_scores(self._calibrated())
         kept = features(self.draws[:, self.domain.prior.is_propagated])
 
+        beyond = self.error_model.targets.beyond
+        was_inside = beyond(mean) == 0
+
+        def losing(bias: Vector) -> Vector:
+            return -1e6 * (was_inside & (beyond(mean + bias) != 0)).any(axis=1)
+
         def change(runs: Indices) -> Matrix:
-            log_weights = likelihood(mean + residuals[runs].mean(axis=0), self.unknowns) - before
+            bias = residuals[runs].mean(axis=0)
+            log_weights = likelihood(mean + bias, self.unknowns) - before
             log_weights = np.nan_to_num(log_weights, neginf=-1e6)
             log_weights -= kept @ (kept.T @ log_weights) / len(kept)  # as in `reweigh`
-            return moments(standard, softmax(log_weights))
+            if not self.error_model.targets.is_range.any():
+                return moments(standard, softmax(log_weights))
+            gained = moments(standard, softmax(losing(-bias)))
+            return moments(standard, softmax(log_weights + losing(bias))) - gained
 
         claimed = np.maximum(sd[rows], HARMLESS_RESIDUAL * self.error_model.nominal_sd / MAX_SPREAD)
         spread = np.sqrt(((residuals / claimed) ** 2).mean(axis=0))

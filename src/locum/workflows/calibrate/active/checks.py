@@ -162,9 +162,7 @@ def other_regions_check(share: float, advice: str) -> Check:
 
 def implausibility(posterior: EmulatedPosterior, theta: Matrix, unknowns: Matrix) -> Vector:
     """The largest over the targets of |target − emulator| / √(sum of their variances)."""
-    mean, scale = posterior.target_emulator.predict(theta)
-    variance = posterior.target_emulator.variance(scale) + np.diag(posterior.noise(unknowns)[0])
-    return (np.abs(posterior.observed - mean) / np.sqrt(variance)).max(axis=1)
+    return posterior.implausibility(theta, unknowns).max(axis=1)
 
 
 def implausibility_table(

@@ -150,6 +150,8 @@ def is_worth_weighting(
         return False
     if posterior.prior.discrete:  # means and sds cannot carry a correction to its probabilities
         return False
+    if posterior.has_ranges:  # no weight can restore parameters that the emulator wrongly ruled out
+        return False
     # A shift's standard error is the weights' coefficient of variation over the root of the runs.
     bound_in_se = ndtri((1 + CONFIDENCE ** (1 / len(posterior.prior.names))) / 2)
     by_error = variance * (bound_in_se / TARGET_ERROR) ** 2

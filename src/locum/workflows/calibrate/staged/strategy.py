@@ -52,7 +52,11 @@ def obstacle(problem: CalibrationProblem) -> str | None:
         "a model that is not stochastic": options.stochastic,
         "all the targets from one run, without settings": problem.domain.settings,
         "a study in which no parameter has propagate = true": problem.domain.prior.propagated,
+        "a dispersion for every overdispersed count": problem.error_model.dispersed,
         "an error for every target, and no --discrepancy": problem.error_model.dimension,
+        "targets that are not ranges, since it follows their slope": (
+            problem.error_model.targets.is_range.any()
+        ),
         "its own emulator and runs, so no --emulator or --acquisition": (
             options.emulator != "auto" or options.acquisition != "auto"
         ),
