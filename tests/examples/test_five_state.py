@@ -41,7 +41,7 @@ def forward_equations(treated):
 
 
 def test_the_markov_model_agrees_with_its_forward_equations():
-    found, treated = MODEL["simulate"](INPUTS, 1, people=400_000), forward_equations(True)
+    found, treated = MODEL["simulate"](INPUTS | {"n_people": 400_000}, 1), forward_equations(True)
     gained = treated[0] - forward_equations(False)[0]
     assert found["life_years_gained"] == pytest.approx(gained, rel=0.01)
     assert found["disease_mortality"] == pytest.approx(treated[1], abs=0.003)
@@ -56,7 +56,7 @@ def test_semi_markov_stays_follow_a_gompertz_survival_curve():
 
 def test_a_common_seed_takes_the_noise_out_of_a_difference():
     def gained(seed, **changes):
-        return MODEL["simulate"](INPUTS | changes, seed)["life_years_gained"]
+        return MODEL["simulate"](INPUTS | changes | {"n_people": 10_000}, seed)["life_years_gained"]
 
     common = [gained(seed, onset=-2.45) - gained(seed) for seed in range(20)]
     independent = [gained(seed + 100, onset=-2.45) - gained(seed) for seed in range(20)]

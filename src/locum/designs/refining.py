@@ -50,18 +50,20 @@ def pick_batch(
     pending: Matrix,
     n: int,
     repeats: bool,
+    relative_size: float = 1.0,
 ) -> Matrix:
     """Up to n candidates, one at a time.
 
     A run's effect on the variance is known before it is made. Every measure is shrunk by that
-    effect of the pending runs and of the earlier picks, which spreads the batch.
+    effect of the pending runs and of the earlier picks, which spreads the batch. Those runs have
+    `relative_size` times the individuals for which the emulator states its noise.
     """
     measures = np.array([errors.error, errors.local, errors.loo_range])
     rows = np.unique(np.argsort(-measures.max(axis=2), axis=1)[:, : max(SHORTLIST, 2 * n)])
     measures, points = measures[:, rows], np.vstack([candidates[rows], pending])
     covariances = [emulator.covariance(g, points, points) for g in range(len(emulator.groups))]
     before = [np.maximum(np.diag(each), 1e-300) for each in covariances]
-    noise, shrunk = emulator.noise(points), np.ones(measures.shape[1:])
+    noise, shrunk = emulator.noise(points) / relative_size, np.ones(measures.shape[1:])
 
     def condition_on(row: int) -> None:
         for g, (group, covariance) in enumerate(zip(emulator.groups, covariances, strict=True)):
@@ -107,6 +109,15 @@ def local_misfit(gp: GaussianProcess, points: Matrix) -> Matrix:
         expected = np.outer(squares @ part.fit.left_out_variance, np.diag(part.error.covariance))
         misfit[:, part.outputs] = np.sqrt(squares @ part.fit.residuals**2 / (expected + 1e-300))
     return misfit
+
+
+def noise_share(gp: GaussianProcess, points: Matrix) -> Matrix:
+    """(points, outputs): the share of the variance that the runs' noise passes on, Σ wᵢ² vᵢ."""
+    share = np.zeros((len(points), gp.data.means.shape[1]))
+    for part in gp.parts:
+        passed = _kriging_weights(part, points) ** 2 @ (part.fit.nugget / part.fit.data.precision)
+        share[:, part.outputs] = np.minimum(passed / part.predict(points)[1], 1)[:, None]
+    return share
 
 
 def _kriging_weights(part: Group, points: Matrix) -> Matrix:

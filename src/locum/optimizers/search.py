@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from locum.optimizers.loss import Loss
+from locum.optimizers.sizing import Sizing
 from locum.problem.arrays import Indices, Matrix, Vector
 
 # Plain data. It is stored at every step, so it must be small, and its keys must never be renamed.
@@ -30,6 +31,7 @@ class SearchProblem:
     repair: Callable[[Matrix], Matrix]  # each point, or a near one that meets the constraints
     noisy: bool = False
     budget: int = 1000  # trials; it may be raised when a search resumes
+    sizing: Sizing | None = None  # if the search chooses its trials' sizes; it is then `noisy`
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Trials:
     residuals: Matrix  # NaN for a failed trial
     losses: Vector  # infinite for a failed trial
     find: Callable[[Vector], int | None]  # the first row that proposing this point would give
+    sizes: Vector | None = None  # individuals; given only to a search that has a `sizing`
 
     def __len__(self) -> int:
         return len(self.losses)
@@ -51,6 +54,7 @@ class Move:
 
     points: Matrix
     state: State
+    size: float | None = None  # of each trial, given a `sizing`; by default its reference size
 
 
 class Search(Protocol):

@@ -67,6 +67,10 @@ def methods_section(analysis: StoredResult) -> Section:
         )
         sentences += [
             f"To verify the {SUBJECTS[name]}, the model itself was run at {draws} of it. {how}",
+            f"Each run simulated {record['run_size']:,} individuals, a size chosen for the power "
+            "of the test."
+            if "run_size" in record
+            else "",
             f"The largest shift of a mean was {shift} sd (jackknife standard error "
             f"{fixed(record['shift_se'], 2)}).",
         ]

@@ -15,7 +15,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-PEOPLE = 10_000
 YOUNGEST, OLDEST = 50, 70
 RISK_PREVALENCE = (0.3, 0.5)
 DEATH_RATE_AT_60, DEATH_RATE_GROWTH = 0.007, 0.105  # other causes, a year: a Gompertz life table
@@ -29,9 +28,9 @@ class Cohort:
     other_death: np.ndarray  # years from entry
 
 
-def simulate(inputs: Mapping[str, float], seed: int, people: int = PEOPLE) -> dict[str, float]:
+def simulate(inputs: Mapping[str, float], seed: int) -> dict[str, float]:
     """Life-years gained a person, and the share who die of the disease under treatment."""
-    cohort = draw_cohort(people, np.random.default_rng(seed))
+    cohort = draw_cohort(int(inputs["n_people"]), np.random.default_rng(seed))
     return outcomes(inputs, cohort)
 
 

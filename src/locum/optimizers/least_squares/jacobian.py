@@ -11,7 +11,7 @@ Each residual is its own Gaussian process, with covariance σ² k:
     k(u, v) = ⟨u, v⟩                                                linear
             + b₁ ⟨u, v⟩² + b₂ Σⱼ sⱼ uⱼ² vⱼ²                          joint and additive quadratic
             + b₃ (‖u − v‖³ − ‖u‖³ − ‖v‖³ + 3 (‖u‖ + ‖v‖) ⟨u, v⟩)     a rough remainder
-            + b₄ [same trial]                                       noise
+            + b₄ [same trial] / w                                   noise, w being its relative size
 
 The remainder is the cubic spline, given its value and slope at the centre. So only the linear term
 has a slope there. With K the kernel between trials and α = K⁻¹y, a row of the Jacobian has
@@ -43,6 +43,7 @@ INITIAL_NOISE = {False: 1e-14, True: 1e-3}  # b₄, by `noisy`
 POOLING = 0.3  # the runs' worth of belief that a variance is like those of its row and column
 MIN_LOG_ODDS = -2  # for modelling an output in logs, which are favoured as rates often multiply
 
+MAX_LOG_VARIANCE = 1.0  # beyond it, the second-order term no longer gives a logarithm's bias
 MIN_PRIOR_SHARE = 0.01  # of the first s is kept, since a variance of zero could never recover
 JITTER = 1e-9  # of K's diagonal, so that it can be inverted
 TINY = 1e-150  # a floor for variances, whose square is still above zero
@@ -77,6 +78,7 @@ class ResidualModel:
     precision: Array  # (m, n, n): K⁻¹
     weights: Matrix  # (m, n): α
     scale: Vector  # (m,): σ²
+    sizes: Vector | float = 1.0  # w
 
     def at(self, offsets: Matrix) -> Matrix:
         """The mean residuals, a row an offset."""
@@ -98,6 +100,7 @@ class ResidualModel:
 
     @property
     def noise_variance(self) -> Vector:
+        """That of a trial with w = 1."""
         return self.variances.ratios[:, -1] * self.scale * self._log_derivative**2
 
     @cached_property
@@ -125,8 +128,14 @@ def fit_residuals(
     residuals: Matrix,
     variances: SlopeVariances,
     rounds: int,
+    trial_sizes: Vector | None = None,
 ) -> tuple[ResidualModel, SlopeVariances]:
-    """The fit, and the variances to start from next time. The first row is the centre's trial."""
+    """The fit, and the variances to start from next time. The first row is the centre's trial.
+
+    `trial_sizes` are w. Noise of variance v lowers the mean of a logarithm by v / 2, which would
+    set small trials against large ones, so that is added back.
+    """
+    relative = 1.0 if trial_sizes is None else trial_sizes
     base, noisy, sizes = residuals[0], problem.noisy, problem.loss.sizes
     sizes = np.zeros(len(base)) if sizes is None else sizes
     sizes = np.where((sizes > 0) & (residuals > -sizes).all(axis=0), sizes, 0)
@@ -139,7 +148,7 @@ def fit_residuals(
         terms = _terms(offsets, offsets, variances.shares)
         kernel = _kernel(terms, variances) + noisy
         diagonal = np.einsum("mii->mi", kernel)
-        diagonal += JITTER * diagonal + variances.ratios[:, -1:]
+        diagonal += JITTER * diagonal + variances.ratios[:, -1:] / relative
         roots = diagonal[:, :, None] ** -0.5
         precision = np.linalg.inv(roots * kernel * roots.mT) * roots * roots.mT
         both = np.stack([plain, in_logs], axis=2)
@@ -147,10 +156,16 @@ def fit_residuals(
         scales = np.maximum((both * solved).sum(axis=1) / count, TINY)
         odds = count / 2 * np.log(scales[:, 0] / scales[:, 1]) - logged[rows].sum(axis=0)
         use_log = (sizes > 0) & (odds > MIN_LOG_ODDS)
+        if trial_sizes is not None:
+            noise = (variances.ratios[:, -1] * scales[:, 1] / unit**2)[:, None] / trial_sizes
+            shift = unit[:, None] * np.minimum(noise, MAX_LOG_VARIANCE) / 2
+            solved[..., 1] += (precision @ shift[..., None])[..., 0]
         weights = np.where(use_log[:, None], solved[..., 1], solved[..., 0])
         scale = np.where(use_log, scales[:, 1], scales[:, 0])
         log_scale, level = np.where(use_log, sizes, 0), np.where(use_log, unit * logged[0], base)
-        fit = ResidualModel(offsets, variances, log_scale, level, noisy, precision, weights, scale)
+        fit = ResidualModel(
+            offsets, variances, log_scale, level, noisy, precision, weights, scale, relative
+        )
         variances = _updated_variances(problem, fit, terms)
     return fit, variances
 
@@ -190,8 +205,10 @@ def _updated_variances(
 
     sizes = [((term @ weights[:, :, None])[..., 0] * weights).sum(axis=1) for term in terms[1:]]
     traces = [np.einsum("mij,mij->m", precision, term) for term in terms[1:]]
-    squares = np.maximum(ratios**2 * np.column_stack([*sizes, (weights**2).sum(axis=1)]), 0)
-    used = np.maximum(ratios * np.column_stack([*traces, np.einsum("mii->m", precision)]), 0)
+    sizes.append((weights**2 / fit.sizes).sum(axis=1))
+    traces.append(np.einsum("mii->m", precision / fit.sizes))
+    squares = np.maximum(ratios**2 * np.column_stack(sizes), 0)
+    used = np.maximum(ratios * np.column_stack(traces), 0)
     first = np.r_[INITIAL_NONLINEAR, INITIAL_NOISE[fit.noisy]]
     typical = np.exp((np.log(ratios).sum(axis=0) + np.log(first)) / (len(ratios) + 1))
     total = np.maximum(shares.sum(axis=1, keepdims=True), TINY)

@@ -13,6 +13,9 @@ one starting point to one minimum. After a few random probes, each of its iterat
 
 The search ends as soon as the targets are met. Otherwise it starts descents from random points
 until they keep ending at the same losses, and a last one polishes the best point.
+
+Where it may choose the trials' sizes (`sizing.py`), they grow as h falls, and "one run" below
+means one of the full size.
 """
 
 from dataclasses import dataclass, field, replace
@@ -35,6 +38,7 @@ PROBE_SIZE = {False: 0.05, True: 0.3}  # by `noisy`: short keeps it linear, long
 INITIAL_PROBES = 3  # before the first fit; sparse slopes do not need one for each parameter
 MIN_STEP_SHARE = 0.4  # of h, that g must reach; a higher one spends more runs on probes
 START_PENALTY = 0.3  # p in the first descent: the share of the loss that it gives up to stay near
+COLD_ROUNDS = 12  # of learning the slopes' variances afresh, outside a descent
 RESTART_RANGE = (0.1, 0.9)  # leaves room for probes on both sides of a new start
 
 # h is negligible below these shares of the loss. Descents are coarse while they only tell minima
@@ -45,6 +49,14 @@ SAME_MINIMUM_SHARE = 0.05  # of the loss, within which minima are one; above the
 # With noise, a descent goes on until the variance of the fitted residuals is under this share of
 # one run's (about 20 runs' worth), and for χ² under this share of each target's own.
 MAX_NOISE_SHARE, MAX_CHI2_NOISE = 0.05, 0.1
+# With sizes, a descent before the last may leave this many times that variance. It need only tell
+# minima apart, and those within half of one run's noise count as one.
+COARSE_NOISE = 5.0
+MIN_TRIALS_TO_SIZE = 10  # of a descent; with fewer, its estimate of the noise is mostly the prior's
+MAX_GROWTH = 2.0  # of the size at a step, so that one poor fit does not buy a huge trial
+# A trial has at least MAX_NOISE_SHARE of the individuals that its descent has used, so that a long
+# descent speeds up; but no more than this many full sizes, as the noise is then not what holds it.
+MAX_FULL_SIZES = 4.0
 
 
 # The stored key of each field of the state. Ledgers hold these, so they must never change.
@@ -61,7 +73,11 @@ STORED_KEYS = {
     "smoothed_best": "favourite",
     "polishing": "polishing",
     "adopted": "adopted",
+    "size": "size",
+    "full_size": "full_size",
+    "individuals": "individuals",
 }
+OPTIONAL_KEYS = ("adopted", "size", "full_size", "individuals")  # stored only when they are used
 
 
 @dataclass
@@ -80,6 +96,9 @@ class ResidualState:
     smoothed_best: list[float] | None = None  # with noise: the trial whose fitted loss is least
     polishing: bool = False  # this descent is the last, from the best point
     adopted: list[int] = field(default_factory=list)  # earlier trials on which its steps landed
+    size: float | None = None  # of its latest trials, once it has chosen one
+    full_size: float | None = None  # by the latest fit at the best minimum
+    individuals: float = 0.0  # in the trials whose size it chose
 
     @classmethod
     def read(cls, stored: State) -> "ResidualState":
@@ -88,7 +107,7 @@ class ResidualState:
 
     def stored(self) -> State:
         stored = {key: getattr(self, name) for name, key in STORED_KEYS.items()}
-        return {key: value for key, value in stored.items() if key != "adopted" or value}
+        return {key: value for key, value in stored.items() if key not in OPTIONAL_KEYS or value}
 
     def own_losses(self, trials: Trials) -> Vector:
         """Infinite for earlier descents' trials, which would draw this one to the same minimum."""
@@ -123,10 +142,33 @@ class Residual:
         step, gain = local.step()
         expected_decrease = max(local.expected_decrease(rng), gain)
         if not self._has_converged(state, local, expected_decrease):
-            return Move(
-                self._next(state, local, step, gain, expected_decrease, n, rng), state.stored()
-            )
+            points = self._next(state, local, step, gain, expected_decrease, n, rng)
+            if len(rows) >= MIN_TRIALS_TO_SIZE:
+                self._choose_size(state, local, expected_decrease, len(points))
+            return Move(points, state.stored(), state.size)
         return None if state.polishing else self._restart(trials, state, local, rng)
+
+    def _choose_size(
+        self, state: ResidualState, local: GaussNewton, expected_decrease: float, count: int
+    ) -> None:
+        if (sizing := self.problem.sizing) is None:
+            return
+        full = sizing.full(local.model.noise_variance)
+        gap = local.loss - min(state.minima, default=np.inf)
+        if state.polishing or gap <= 0:
+            state.full_size = full
+        share = sizing.share(self.problem.loss, max(expected_decrease, gap))
+        wanted = full * (1 if state.polishing else share / COARSE_NOISE)
+        wanted = max(wanted, min(MAX_NOISE_SHARE * state.individuals, MAX_FULL_SIZES * full))
+        state.size = sizing.within(min(wanted, MAX_GROWTH * (state.size or sizing.reference)))
+        state.individuals += count * state.size
+
+    def _run_noise(self, model: ResidualModel) -> Vector:
+        """The variance of one run's residuals."""
+        variance, sizing = model.noise_variance, self.problem.sizing
+        if sizing is None:
+            return variance
+        return variance * sizing.reference / sizing.within(sizing.full(variance))
 
     def _adopt(self, trials: Trials, state: ResidualState) -> None:
         """Count an earlier descent's trial as this one's, if a step has landed on it and gained.
@@ -144,11 +186,12 @@ class Residual:
     ) -> Move:
         minima = [*state.minima, local.loss]
         after = ResidualState(len(trials), minima=minima, smoothed_best=state.smoothed_best)
+        after.full_size = state.full_size
         if not self._has_restarted_enough(minima, local):
             return Move(self._random_starts(1, rng), after.stored())
         best = np.array(state.smoothed_best or trials.points[trials.losses.argmin()])
-        after = replace(after, since=0, polishing=True, centre=best.tolist())
-        return Move(local.probes(best, 1, PROBE_SIZE[False], rng), after.stored())
+        after = replace(after, since=0, polishing=True, centre=best.tolist(), size=state.size)
+        return Move(local.probes(best, 1, PROBE_SIZE[False], rng), after.stored(), after.size)
 
     def _fit(self, trials: Trials, state: ResidualState, row: int) -> ResidualModel:
         if state.variances is None:
@@ -172,7 +215,9 @@ class Residual:
         rivals = np.r_[row, rows[-20:]]
         losses = self.problem.loss(model.at(trials.points[rivals] - trials.points[row]))
         row = int(rivals[losses.argmin()])
-        if losses.min() <= min(state.minima, default=np.inf):
+        # The minima of coarse descents are partly luck, which the last one need not beat.
+        is_last = state.polishing and self.problem.sizing is not None
+        if is_last or losses.min() <= min(state.minima, default=np.inf):
             state.smoothed_best = trials.points[row].tolist()
         return row
 
@@ -215,9 +260,11 @@ class Residual:
         ) * local.loss
         tolerance = max(tolerance, GAP_TOLERANCE * gap * (not state.polishing))
         if self.problem.noisy:
-            noise = self.problem.loss(np.sqrt(MAX_NOISE_SHARE * local.model.noise_variance))
+            coarse = COARSE_NOISE if self.problem.sizing and not state.polishing else 1
+            share = coarse * MAX_NOISE_SHARE
+            noise = self.problem.loss(np.sqrt(share * self._run_noise(local.model)))
             if (loss := self.problem.loss).kind == CHI2:
-                noise = np.minimum(noise, MAX_CHI2_NOISE * len(loss.groups))
+                noise = np.minimum(noise, coarse * MAX_CHI2_NOISE * len(loss.groups))
             known = self.problem.loss(np.sqrt(local.model.level_variance)) <= max(noise, gap)
             tolerance = max(tolerance, float(noise)) if known else -np.inf
         state.stalled = state.stalled + 1 if expected_decrease <= tolerance else 0
@@ -256,7 +303,7 @@ class Residual:
         four more descents. A good one has a χ² within three sds of its mean, m + 3√(2m).
         """
         loss = self.problem.loss
-        noise = float(loss(np.sqrt(local.model.noise_variance))) * self.problem.noisy
+        noise = float(loss(np.sqrt(self._run_noise(local.model)))) * self.problem.noisy
         if min(minima) <= noise / 2:
             return True
         ordered = np.sort(minima)
@@ -269,18 +316,34 @@ class Residual:
         return rng.uniform(*RESTART_RANGE, (n, len(self.problem.start)))
 
 
+def fitted_best(problem: SearchProblem, trials: Trials) -> int:
+    """The trial whose fitted loss is least, among those that are modelled around the luckiest."""
+    row = int(trials.losses.argmin())
+    model = model_at(problem, trials, row, SlopeVariances.first(problem), COLD_ROUNDS)[0]
+    best = trials.points[row] + model.offsets[problem.loss(model.at(model.offsets)).argmin()]
+    distances = np.abs(trials.points - best).sum(axis=1)
+    return int(np.where(np.isfinite(trials.losses), distances, np.inf).argmin())
+
+
 def model_at(
     problem: SearchProblem, trials: Trials, row: int, variances: SlopeVariances, rounds: int
 ) -> tuple[ResidualModel, SlopeVariances]:
     """Fit the residuals to the trials nearest this one, in so many rounds of learning variances.
 
     The time is cubic in the trials, so there are few more than the slopes need. With noise, more
-    are needed to average it out.
+    are needed to average it out. With sizes, a crowd of small trials must not shut out the large
+    ones or the latest.
     """
     size = trials.points.shape[1]
     most = max(150, 3 * size) if problem.noisy else min(4 * size + 10, int(1.3 * size) + 40)
     offsets = trials.points - trials.points[row]
     distances = np.where(np.isfinite(trials.losses), np.square(offsets).sum(axis=1), np.inf)
+    sizes = None
+    if problem.sizing is not None and trials.sizes is not None:
+        sizes = trials.sizes / problem.sizing.reference
+        distances /= sizes
+        distances[np.flatnonzero(np.isfinite(distances))[-most // 2 :]] = -0.5
     distances[row] = -1
     rows = np.argsort(distances, kind="stable")[: min(most, np.isfinite(distances).sum())]
-    return fit_residuals(problem, offsets[rows], trials.residuals[rows], variances, rounds)
+    sizes = None if sizes is None else sizes[rows]
+    return fit_residuals(problem, offsets[rows], trials.residuals[rows], variances, rounds, sizes)

@@ -50,6 +50,11 @@ def dsa_methods_section(analysis: StoredResult) -> Section:
         "strategy was most in doubt." * bool(summary["maps"]),
         f"Every point was run with the same {seeds:,} seeds, and Monte Carlo errors came from the "
         "differences within each seed." * (seeds > 1),
+        f"Each run simulated {sizes[0]:,} individuals."
+        if (sizes := summary.get("run_sizes"))
+        else "",
+        "That size was chosen from the Monte Carlo error of the base case and the ends; any "
+        "smaller runs served only for that choice." * bool(sizes and seeds > 1),
         f"The analysis rests on {counted(summary['runs'], 'run')} of the model.",
     ]
     # The table of ranges says what was held; some of the fixed inputs were not.

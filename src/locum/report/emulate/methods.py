@@ -16,6 +16,17 @@ ACQUISITIONS = {  # each follows "runs were chosen where"
 }
 
 
+def _sizes(sizes: list[int] | None) -> str:
+    if sizes is None:
+        return ""
+    if sizes[0] == sizes[1]:
+        return f"Each run simulated {sizes[0]:,} individuals."
+    return (
+        f"Runs simulated between {sizes[0]:,} and {sizes[1]:,} individuals, as the remaining error "
+        "called for, and were weighted by their size."
+    )
+
+
 def emulation_methods_section(analysis: StoredResult) -> Section:
     summary = analysis.summary
     heading = analysis.terms.heading
@@ -34,6 +45,7 @@ def emulation_methods_section(analysis: StoredResult) -> Section:
         f"We emulated {counted(len(summary['tolerance']), 'output')} of the model over "
         f"{counted(len(summary['domain']), 'input')}, to a tolerance of {stated}.",
         design,
+        _sizes(summary.get("run_sizes")),
         "Runs stopped at the budget." if summary["stopped"] == "budget" else "",
         "Runs stopped once the standard error and the range of leave-one-out predictions were "
         "within thresholds set from the tolerance, and validation runs were predicted within it."

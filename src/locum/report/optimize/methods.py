@@ -39,6 +39,7 @@ def search_methods_section(analysis: StoredResult) -> Section:
         f"We fitted {what} to {targets} by minimising {LOSSES[summary['loss_kind']]}.{kept}",
         *_search(summary),
         _runs(analysis),
+        _sizes(summary.get("run_sizes")),
         STOPPED.get(summary.get("stopped", ""), ""),
         NEW_PARAGRAPH,
         _loss(summary),
@@ -91,6 +92,17 @@ def _runs(analysis: StoredResult) -> str:
     )
 
 
+def _sizes(sizes: list[int] | None) -> str:
+    if sizes is None:
+        return ""
+    if sizes[0] == sizes[1]:
+        return f"Each run simulated {sizes[0]:,} individuals."
+    return (
+        f"Runs simulated between {sizes[0]:,} and {sizes[1]:,} individuals, with more as the fit "
+        "improved. The best fit was chosen by a local model that weighted them by their size."
+    )
+
+
 def _loss(summary: dict[str, Any]) -> str:
     loss, first = summary.get("loss"), summary.get("first_loss")
     if loss is None:
@@ -100,6 +112,8 @@ def _loss(summary: dict[str, Any]) -> str:
     if summary.get("confirmations"):
         replicates, se = counted(summary["confirmations"], "further run"), summary.get("loss_se")
         error = "" if se is None else f" (standard error {number(se)})"
+        if size := summary.get("confirming_size"):
+            replicates += f" of {size:,} individuals"
         source = f"the mean outputs of {replicates} with new seeds{error}"
         return f"{text} The model is stochastic, so the loss at the best fit came from {source}."
     if summary.get("stochastic"):

@@ -30,10 +30,11 @@ from locum.study.verdicts import Findings
 from locum.workflows.cea.checks import threshold
 from locum.workflows.cea.questions import Questions
 from locum.workflows.dsa.base_case import BEST_DRAW, MEAN, MODE, base_case
-from locum.workflows.dsa.design import Design, Evaluations, domain_of
+from locum.workflows.dsa.design import Design, domain_of
 from locum.workflows.dsa.one_way import MAX_VALUES, coverage
 from locum.workflows.dsa.ranges import Ends, ranges_of, require_possible
 from locum.workflows.dsa.result import conclude
+from locum.workflows.dsa.sizes import USUAL_ROUNDS
 from locum.workflows.dsa.strategy import DeterministicAnalysis, DsaState
 from locum.workflows.dsa.two_way import MAX_RUNS
 from locum.workflows.options import Options
@@ -139,6 +140,11 @@ def prepare(definition: Definition, keys: DsaKeys, options: Options) -> Setup:
     replicates = keys.replicates or USUAL_REPLICATES if is_replicated else 0
     points = len(names) * (keys.points + SEARCH_POINTS * len(questions.wtp))
     points += SPARE_POINTS + MAX_RUNS * len(pairs)
+    size = None
+    if space.individuals and is_replicated:
+        points += USUAL_ROUNDS * (2 * len(names) + 1)
+    elif space.individuals:  # nothing else lessens the bias of a common seed
+        size = space.individuals.high
     budget = options.budget(points * max(replicates, 1) * max(len(arms), 1))
 
     def run(context: Context) -> Steps:
@@ -154,7 +160,7 @@ def prepare(definition: Definition, keys: DsaKeys, options: Options) -> Setup:
                 "it has no map. Give it a range, or remove the pair."
             )
         model = seeds, definition.per_strategy, psa.harm, keys.points
-        design = Design(domain, base, ranges, pairs, psa.strategies, questions.wtp, *model)
+        design = Design(domain, base, ranges, pairs, psa.strategies, questions.wtp, *model, size)
         identity = {
             "strategies": psa.strategies,
             "model": model,
@@ -163,13 +169,13 @@ def prepare(definition: Definition, keys: DsaKeys, options: Options) -> Setup:
             "base": {name: base.values[name] for name in domain.names},
             "ranges": [[name, each.low, each.high] for name, each in ranges.items()],
             "pairs": pairs,
-        }
+        } | ({"size": size} if size else {})
         method, left = DeterministicAnalysis(design), budget
         # A failed run that is retried may call for more runs, after a job has ended for good.
         for attempt in count():
             job = Job("dsa", method, domain, needs, identity | {"attempt": attempt}, left)
             (outcome,) = yield [replace(job, batch=keys.batch, arms=arms)]
-            search = DsaState(Evaluations(design, outcome.runs), outcome.notes or method.start)
+            search = DsaState.of(design, outcome.runs, outcome.notes or method.start)
             is_finished = outcome.stopped == CONVERGED
             with one_thread():
                 if not (is_finished and search.extended()):
@@ -180,7 +186,7 @@ def prepare(definition: Definition, keys: DsaKeys, options: Options) -> Setup:
         first = sum(len(design.first_values(name)) - 1 for name in names) + 1
         advice = options.more_runs(outcome.stopped, budget, first * design.calls_per_point)
         with one_thread():
-            result = conclude(search, is_finished, advice)
+            result = conclude(search, is_finished, advice, options)
         assumed = (
             f"{place}: no willingness to pay was given, so the thresholds are for "
             f"{listed(map(threshold, questions.wtp))}. Set wtp under [psa]."

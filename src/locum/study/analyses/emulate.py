@@ -81,7 +81,7 @@ def prepare(definition: Definition, keys: EmulateKeys, options: Options) -> Setu
         "minimize": keys.minimize,
         "at_most": keys.at_most,
         "at_least": keys.at_least,
-    }
+    } | ({"size": request.only_size} if request.only_size else {})
     method = Emulate(request, own)
     fixed = [name for name in definition.space.for_emulation().names if name in domain.held]
     cautions = [f"The runs do not vary {listed(fixed)}, so nor does the emulator."] if fixed else []
@@ -91,8 +91,9 @@ def prepare(definition: Definition, keys: EmulateKeys, options: Options) -> Setu
         (outcome,) = yield [replace(job, all_outputs=not named)]
         other_seeds = None
         if spares_runs and outcome.stopped == CONVERGED and own > SEED_RUNS:
-            design = OtherSeeds(domain)
-            (other,) = yield [Job("seeds", design, domain, needs, {}, SEED_RUNS, own_seeds=True)]
+            design = OtherSeeds(domain, request.only_size)
+            sized = {key: identity[key] for key in identity.keys() & {"size"}}
+            (other,) = yield [Job("seeds", design, domain, needs, sized, SEED_RUNS, own_seeds=True)]
             other_seeds = other.runs.take(other.runs.steps >= 0)
         yield NO_MORE_JOBS
         ended, rng = (outcome.runs, outcome.notes, outcome.stopped), conclusion_rng(context.seed)
@@ -154,7 +155,7 @@ def _held(space: Space, values: Mapping[str, float]) -> Space:
         Parameter((s.name,), values[s.name], "") for s in space.settings if s.name in values
     ]
     settings = tuple(setting for setting in space.settings if setting.name not in values)
-    return Space(tuple(parameters), settings, space.constraints)
+    return replace(space, parameters=tuple(parameters), settings=settings)
 
 
 def _present(result: Result, summary: dict[str, Any]) -> Emulation:

@@ -66,7 +66,9 @@ def prepare(definition: Definition, keys: OptimizeKeys, options: Options) -> Set
             'Give the parameters a stage, and the targets a column "stage".'
         )
     search = RESIDUAL if keys.method == AUTO else keys.method
-    budget = options.budget(usual_budget(search, len(domain.prior.names)) * len(objective.sites))
+    searches = {search, RESIDUAL} if objective.individuals else {search}
+    trials = sum(usual_budget(each, len(domain.prior.names)) for each in searches)
+    budget = options.budget(trials * len(objective.sites))
     method, needs = Optimize(objective, keys.method, keys.stepwise, budget), definition.needs
     identity = {
         "targets": targets.identity(),
@@ -74,6 +76,7 @@ def prepare(definition: Definition, keys: OptimizeKeys, options: Options) -> Set
         "method": keys.method,
         "stepwise": keys.stepwise,
     }
+    identity |= {"size": objective.only_size} if objective.only_size else {}
     job = Job("optimize", method, domain, needs, identity, budget, keys.batch, 1, replicate=LATE)
 
     def run(context: Context) -> Steps:

@@ -10,6 +10,7 @@ import pandas as pd
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Indices, Matrix
 from locum.problem.errors import InputError, listed
+from locum.problem.individuals import round_size
 from locum.problem.limits import DESIGN_RUNS
 from locum.problem.runs import Runs
 from locum.study.analyses.analysis import NO_MORE_JOBS, Analysis, Context, Setup, Steps, Tested
@@ -24,13 +25,19 @@ from locum.study.verification import NAME, NOUNS, TABLES
 from locum.workflows.options import Options
 from locum.workflows.result import Check, Result
 from locum.workflows.seeds import verification_rng
-from locum.workflows.verify.evidence import PASSED, REFUTED, UNDECIDED, UNNEEDED, Evidence
-from locum.workflows.verify.strategy import RunDraws, random_order
+from locum.workflows.verify.evidence import (
+    PASSED,
+    REFUTED,
+    UNDECIDED,
+    UNNEEDED,
+    USUAL_DRAWS,
+    Evidence,
+)
+from locum.workflows.verify.strategy import PILOT_DRAWS, PILOT_ROUNDS, RunDraws, random_order
 
 if TYPE_CHECKING:
     from locum.report.outline import Contents
 
-USUAL_DRAWS = 60  # enough to pass or refute nine times in ten; see docs/benchmarks.md
 WITHOUT_EMULATOR = ("imis", "enumeration", "direct")  # methods
 MAX_PRINTED_ROWS = 8
 AGAIN = "Run `locum {}` again; no run is repeated."
@@ -88,6 +95,8 @@ def prepare(definition: Definition, keys: VerifyKeys, options: Options) -> Setup
             strategy = replace(trial.strategy, order=order, count=wanted[name] // trial.calls)
             total = sum(wanted.values())  # by default there is room to retry every run
             budget = options.budget(2 * total) * wanted[name] // total
+            if strategy.domain.individuals and not strategy.size and options.max_runs is None:
+                budget += PILOT_ROUNDS * PILOT_DRAWS * trial.calls
             identity, command = {"result": context.tested[name].mark}, f"{NAME} {name}"
             job = Job(command, strategy, strategy.domain, trial.needs, identity, budget, keys.batch)
             jobs.append(replace(job, arms=trial.arms, replicate=None, owner=name))
@@ -97,7 +106,8 @@ def prepare(definition: Definition, keys: VerifyKeys, options: Options) -> Setup
             rows = np.array(outcome.notes.get("rows", []), int)
             assert isinstance(job.strategy, RunDraws)
             with one_thread():
-                evidence = trial.weigh(job.strategy, rows, outcome.runs)
+                strategy = job.strategy.following(outcome.notes)
+                evidence = _with_size(trial.weigh(strategy, rows, outcome.runs), strategy)
             advice = _advice(name, evidence, trial, job, options)
             found[name] = replace(evidence, finding=f"{evidence.finding} {advice}".strip())
         calls = sum(len(found[name].runs) * max(len(t.arms), 1) for name, t in trials.items())
@@ -156,8 +166,14 @@ def _of_posterior(definition: Definition, tested: Tested) -> Trial:
         likelihood[:, 1:],
         load_emulator(tested.stored.folder / EMULATOR) if summary["stochastic"] else None,
         summary.get("widening", 1.0),
+        summary.get("noise_size"),
     )
-    strategy = RunDraws(domain, posterior.draws, posterior.sites()[0])
+    size = None
+    if individuals := domain.individuals:
+        with one_thread():
+            wanted = posterior.powerful_size() if posterior.noise_size else individuals.usual
+        size = int(individuals.allowed(round_size(max(wanted, individuals.pilot))))
+    strategy = RunDraws(domain, posterior.draws, posterior.sites()[0], size=size)
     return Trial(strategy, definition.needs, posterior.weigh)
 
 
@@ -175,8 +191,23 @@ def _of_psa(definition: Definition, tested: Tested) -> Trial:
     draws, predicted = _numbers(tested, "samples", domain.names), _numbers(tested, "samples", names)
     stored = StoredPsa(domain, psa, draws, predicted, summary["stochastic"])
     needs = dict.fromkeys(KINDS if own.per_strategy else names, f"{own.source}, psa.strategies")
-    strategy = RunDraws(domain, draws, np.zeros((1, 0)), skips_known=True)
+    strategy = RunDraws(
+        domain, draws, np.zeros((1, 0)), skips_known=True, shortfall=stored.shortfall
+    )
     return Trial(strategy, needs, stored.weigh, strategies * own.per_strategy)
+
+
+def _with_size(evidence: Evidence, strategy: RunDraws) -> Evidence:
+    """A pass by runs that are too noisy to show an error of the tolerance says so."""
+    individuals, changes = strategy.domain.individuals, evidence.changes
+    if individuals is None or strategy.size is None:
+        return evidence
+    finding = f"{evidence.finding} Each run had {strategy.size:,} individuals."
+    if evidence.outcome == PASSED and (changes.se > changes.tolerance).any():
+        more = "--runs" + ", or high in individuals" * (strategy.size == individuals.high)
+        finding += f" Their noise could hide an error of twice the tolerance: raise {more}."
+    details = {**evidence.details, "run_size": strategy.size}
+    return replace(evidence, finding=finding, details=details)
 
 
 def _numbers(tested: Tested, name: str, columns: Any) -> Matrix:

@@ -45,6 +45,7 @@ class Design:
     per_strategy: bool = False
     harm: bool = False  # less of the model's effect is better, so it is read with its sign reversed
     points: int = 2  # evenly spaced values of each range that are run, its ends included
+    size: int | None = None  # the individuals in every run, if locum chooses that
     _known: dict[Move, Vector | None] = field(default_factory=dict, compare=False)
 
     @property
@@ -131,6 +132,9 @@ class Evaluations:
         points, seeds = runs.points(design.domain.names) + 0.0, runs.seeds * bool(design.seeds)
         marks = runs.points([STRATEGY_MARK + name for name in design.strategies]) == 1
         arms = np.where(marks.any(axis=1), marks.argmax(axis=1), -1)
-        rows = np.flatnonzero(design.domain.at_held_values(runs, SAME_HELD))
+        alike = design.domain.at_held_values(runs, SAME_HELD)
+        if individuals := design.domain.individuals:
+            alike &= individuals.of(runs) == design.size
+        rows = np.flatnonzero(alike)
         rows = rows[np.argsort(~can_be_fitted(self._outputs[rows]).all(axis=1), kind="stable")]
         return {(points[k].tobytes(), int(seeds[k]), int(arms[k])): k for k in rows[::-1].tolist()}

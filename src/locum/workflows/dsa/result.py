@@ -18,13 +18,15 @@ from locum.workflows.dsa.strategy import DsaState
 from locum.workflows.dsa.tables import ends_of, tables_of
 from locum.workflows.dsa.two_way import MAX_RUNS, MAX_SURPRISE, SIDE, TRUSTED_ERROR, TwoWay
 from locum.workflows.model_checks import FAILED
+from locum.workflows.options import Options
 from locum.workflows.result import Check, Result
+from locum.workflows.size_advice import size_advice
 
 RETRY = "`locum status` shows why. If it was by chance, run again with --retry-failed."
 MAX_REPLICATES = 10_000  # beyond which more are not worth suggesting
 
 
-def conclude(search: DsaState, is_finished: bool, advice: str) -> Result:
+def conclude(search: DsaState, is_finished: bool, advice: str, options: Options) -> Result:
     """`advice` tells the user how to get more runs."""
     found, design = search.found, search.found.design
     if not found.has_ended(()):
@@ -41,7 +43,7 @@ def conclude(search: DsaState, is_finished: bool, advice: str) -> Result:
     checks += [_map_check(each, unfinished) for each in search.maps]
     cautions = [*_on_inputs(design), *_on_turns(search)]
     if design.replicates > 1:
-        checks.append(_noise_check(design, tables["tornado"]))
+        checks.append(_noise_check(search, tables["tornado"], advice, options))
         cautions += _on_noise(design, tables)
     rows = {row for move in search.moves for row in found.rows(move) if row >= 0}
     at_base = tables["tornado"][tables["tornado"].end == "base"]
@@ -60,7 +62,7 @@ def conclude(search: DsaState, is_finished: bool, advice: str) -> Result:
         "points": design.points,
         "map_side": SIDE,
         "maps": list(map(_map_details, search.maps)),
-    }
+    } | ({"run_sizes": [design.size] * 2} if design.size else {})
     return Result("real runs", len(rows), checks, cautions, tables, details)
 
 
@@ -158,8 +160,11 @@ def _map_check(two: TwoWay, unfinished: str) -> Check:
     )
 
 
-def _noise_check(design: Design, tornado: pd.DataFrame) -> Check:
+def _noise_check(search: DsaState, tornado: pd.DataFrame, advice: str, options: Options) -> Check:
+    design = search.found.design
     name, count = "Monte Carlo error", design.replicates
+    if not search.is_settled:
+        return Check(name, False, f"The size of the runs is still being chosen. {advice}")
     unclear = tornado[(tornado.end == "base") & ~tornado.is_clear]
     if not len(unclear):
         return Check(name, True, f"With {count} seeds, the base case's best strategy is clear.")
@@ -167,6 +172,7 @@ def _noise_check(design: Design, tornado: pd.DataFrame) -> Check:
     factor = np.max(2 * critical_value(count) * se / np.maximum(lead, 1e-300))
     needed = math.ceil(count * max(min(factor, MAX_REPLICATES) ** 2, 2))
     advice = f"Run again with --replicates {needed}; no run is repeated."
+    advice += size_advice(options, factor, 1.0, np.array([design.size or 0]))
     if needed > MAX_REPLICATES:
         advice = "They are all but tied. Simulate more people in each run, or report them as tied."
     return Check(

@@ -12,6 +12,7 @@ from locum.workflows.emulate.optimal_setting import BestSetting
 from locum.workflows.emulate.state import EmulationState
 from locum.workflows.emulate.strategy import SEED_RUNS, min_runs
 from locum.workflows.result import Check
+from locum.workflows.size_advice import size_advice
 
 MAX_NUGGET_SHARE = (
     0.5  # if three sds at the runs exceed this share of the tolerance, more runs will not help
@@ -35,6 +36,10 @@ def bound_check(fit: EmulationFit, advice: str) -> Check:
         others = " No output comes closer to its own." if len(fit.tolerance) > 1 else ""
         return Check("largest error", True, found + others)
     options, advice = fit.problem.options, f"{advice} Or accept a larger --tolerance."
+    if fit.problem.repeats and len(fit.candidates):
+        advice += size_advice(
+            options, error / tolerance, fit.noise_shares[worst], fit.training.sizes
+        )
     if options.common_seeds:
         found += " With common seeds, a fifth of that is kept for the seed's bias."
     if options.emulator not in GP_FAMILIES and fit.saving(None).meets_tolerance:

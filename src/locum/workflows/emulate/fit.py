@@ -15,12 +15,13 @@ from functools import cached_property
 import numpy as np
 
 from locum.designs import candidates as between
-from locum.designs.refining import ErrorMeasures, local_misfit, resampling_range
+from locum.designs.refining import ErrorMeasures, local_misfit, noise_share, resampling_range
 from locum.emulators.emulator import Emulator, per_output
 from locum.emulators.families import Hints, family_named
 from locum.emulators.fitted import FittedEmulator
 from locum.emulators.gp.fitting import fit_gp
 from locum.emulators.gp.model import GaussianProcess
+from locum.emulators.sampling import Sampling
 from locum.problem.arrays import Mask, Matrix, Vector
 from locum.problem.natural_range import NaturalRange, natural_range
 from locum.workflows.emulate.problem import EmulationProblem
@@ -62,14 +63,29 @@ class EmulationFit:
     def emulator(self) -> FittedEmulator:
         return self._named(self.other or self.gp)
 
+    def noise_sd(self, points: Matrix, sizes: Vector | float | None) -> Matrix:
+        """(points, outputs): the scatter of runs of these sizes, if runs have sizes."""
+        noise = self.gp_emulator.predict(points).noise_sd
+        if sizes is None:
+            return noise
+        return noise * np.sqrt(self.training.sampling.reference / np.reshape(sizes, (-1, 1)))
+
+    @property
+    def noise_shares(self) -> Vector:
+        """The share of each output's variance that is due to noise, where it is least certain."""
+        return np.diag(
+            noise_share(self.gp, self.candidates[self.error_measures.error.argmax(axis=0)])
+        )
+
     @cached_property
     def tolerance(self) -> Vector:
         """Each output's tolerance. A percentage refers to the runs' range, less their noise."""
         points, values = self.training.points[self.inside], self.training.values[self.inside]
         ranges = np.ptp(values, axis=0)
         if self.problem.noisy:
-            fitted = self.gp_emulator.predict(points)
-            ranges = np.maximum(np.ptp(fitted.mean, axis=0), np.median(fitted.noise_sd, axis=0))
+            fitted, individuals = self.gp_emulator.predict(points), self.problem.individuals
+            noise = self.noise_sd(points, individuals.high) if individuals else fitted.noise_sd
+            ranges = np.maximum(np.ptp(fitted.mean, axis=0), np.median(noise, axis=0))
         finest = MIN_RELATIVE_TOLERANCE * np.abs(values).max(axis=0) + 1e-150
         return np.maximum(self.problem.tolerances(self.training.names, ranges), finest)
 
@@ -153,12 +169,14 @@ class EmulationFit:
         wanted = set(map(tuple, points.tolist()))
         rows = np.array([tuple(point) in wanted for point in held.points.tolist()])
         miss = np.abs(natural(held.observed) - natural(held.predicted))
-        noise = self.gp_emulator.predict(held.points).noise_sd
+        sizes = self.training.individuals_at(held.points) if self.problem.individuals else None
+        noise = self.noise_sd(held.points, sizes)
         return beyond_noise(miss, noise, self.tolerance)[rows]
 
     @property
     def hints(self) -> Hints:
-        return Hints(self.problem.noisy, _resolution(self.problem, self.training))
+        problem, training = self.problem, self.training
+        return Hints(problem.noisy, _resolution(problem, training), _sampling(problem, training))
 
     def with_family(self) -> "EmulationFit":
         """With the family that the user chose."""
@@ -230,8 +248,13 @@ def fit_emulation(
     failure_region: FailureRegion,
     widening: Vector,
 ) -> EmulationFit:
-    gp = fit_gp(training.points, training.values, resolution=_resolution(problem, training))
+    resolution, sampling = _resolution(problem, training), _sampling(problem, training)
+    gp = fit_gp(training.points, training.values, resolution=resolution, sampling=sampling)
     return EmulationFit(problem, training, failure_region, gp, widening)
+
+
+def _sampling(problem: EmulationProblem, training: EmulationRuns) -> Sampling | None:
+    return training.sampling if problem.noisy else None
 
 
 def _resolution(problem: EmulationProblem, training: EmulationRuns) -> Vector:

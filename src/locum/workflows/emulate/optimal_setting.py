@@ -26,6 +26,7 @@ class BestSetting:
     mean: Vector
     sd: Vector
     real: Matrix  # the model's outputs there, a row a run
+    real_mean: Vector  # over all their individuals; NaN if there is no run
     reachable: bool  # the emulator finds some setting within the limits
     confirmed: bool  # the real runs keep to them
 
@@ -67,9 +68,8 @@ def best_found(fit: EmulationFit, emulator: FittedEmulator, state: EmulationStat
     prediction = emulator.predict(point[None])
     mean, sd = prediction.mean[0], np.hypot(prediction.sd[0] * fit.widening, _seed_sd(fit))
     confirmed = best_run is not None
-    return BestSetting(
-        point, plausible, mean, sd, _runs_at(training, point), reachable or confirmed, confirmed
-    )
+    real = _runs_at(training, point), _mean_at(training, point)
+    return BestSetting(point, plausible, mean, sd, *real, reachable or confirmed, confirmed)
 
 
 def _seed_sd(fit: EmulationFit) -> Vector:
@@ -134,15 +134,22 @@ def _best_run(fit: EmulationFit, training: EmulationRuns, state: EmulationState)
             runs[(_with_parameters(fit, runs[:, -_settings(fit).inputs :]) == runs).all(axis=1)]
         )
     for point in points:
-        if len(real := _runs_at(training, point)):
-            noise = fit.gp_emulator.predict(point[None]).noise_sd[0] / np.sqrt(len(real))
-            if goal.breach(real.mean(axis=0), -CAUTION * noise, training.names) == 0:
-                kept.append((float(goal.merit(real.mean(axis=0), training.names)), point))
+        if individuals := training.individuals_at(point[None])[0]:
+            real, noise = _mean_at(training, point), fit.noise_sd(point[None], individuals)[0]
+            if goal.breach(real, -CAUTION * noise, training.names) == 0:
+                kept.append((float(goal.merit(real, training.names)), point))
     return max(kept, key=lambda pair: pair[0])[1] if kept else None
 
 
 def _runs_at(training: EmulationRuns, point: Vector) -> Matrix:
     return training.values[(training.points == point).all(axis=1)]
+
+
+def _mean_at(training: EmulationRuns, point: Vector) -> Vector:
+    here = training.take((training.points == point).all(axis=1))
+    if not len(here):
+        return np.full(len(training.names), np.nan)
+    return np.average(here.values, axis=0, weights=here.sizes)
 
 
 def _goal(fit: EmulationFit) -> Goal:

@@ -9,6 +9,7 @@ from locum.decision.optimal_setting import Goal
 from locum.designs.extent import Extent
 from locum.designs.refining import DEFAULT_RULE
 from locum.problem.arrays import Mask, Matrix, Vector
+from locum.problem.individuals import Individuals
 from locum.workflows.options import Options
 
 # The default tolerance, as a percentage of each output's range. With noise, halving the error
@@ -41,6 +42,22 @@ class EmulationProblem:
     def repeats(self) -> bool:
         """Whether a second run at the same point tells anything new."""
         return self.options.stochastic and not self.options.common_seeds
+
+    @property
+    def individuals(self) -> Individuals | None:
+        return self.extent.domain.individuals
+
+    @property
+    def only_size(self) -> int | None:
+        """The size of every run, if locum chooses it but they cannot differ.
+
+        Nothing else lessens a common seed's bias, and only a Gaussian process weighs its runs.
+        """
+        if self.individuals is None or not self.options.has_simulator:
+            return None
+        if self.options.common_seeds:
+            return self.individuals.high
+        return None if self.options.emulator.startswith(("auto", "gp")) else self.individuals.usual
 
     @property
     def rule(self) -> str:

@@ -63,7 +63,10 @@ def conclude(
     state = state if state.fitted else state.having_fitted(fit)
     written: dict[str, pd.DataFrame] = {}
     reasons: dict[str, str] = {}
-    if problem.options.emulator == "auto" and len(fit.training) >= MIN_RUNS_TO_COMPARE:
+    is_comparable = (
+        len(fit.training) >= MIN_RUNS_TO_COMPARE and not fit.training.sampling.sizes_differ
+    )
+    if problem.options.emulator == "auto" and is_comparable:
         say("Comparing the families")
         fit, written["families"], reasons = _simplest(fit, training, rng)
 
@@ -85,6 +88,9 @@ def conclude(
     if fit.other is not None and "families" in written:
         chosen = written["families"].query("chosen")["family"]
         details["emulator"]["family"] = ", ".join(dict.fromkeys(chosen))
+    if training.sizes is not None:
+        details["run_sizes"] = [int(training.sizes.min()), int(training.sizes.max())]
+        details["noise_size"] = int(fit.training.sampling.reference)
     details["slices_through"] = dict(zip(extent.domain.names, through[0], strict=True))
     if problem.goal is not None:
         say("Finding the best setting")
@@ -180,7 +186,12 @@ def _cautions(fit: EmulationFit, training: EmulationRuns) -> list[str]:
             f"Every run gave the same {listed(flat)}, so it is taken to be constant. If it varies "
             "in a small part of the domain, no run has found that part."
         )
-    if fit.problem.repeats:
+    if fit.problem.repeats and (size := fit.problem.only_size):
+        found.append(
+            f"The family {fit.problem.options.emulator} cannot weigh runs by their size, so it has "
+            f"only runs of {size:,} individuals. With --emulator gp, locum chooses each run's size."
+        )
+    if fit.problem.repeats and not fit.training.sampling.sizes_differ:
         from locum.emulators.advice import runs_or_individuals
 
         found += runs_or_individuals(fit.gp, fit.training.points, training.names)

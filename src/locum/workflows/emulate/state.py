@@ -36,6 +36,7 @@ class EmulationState:
     latest_error: float | None = None  # the largest error of the latest runs, over the tolerance
     fitted: list[int] | None = None  # the runs of the emulator that met the stopping rule
     settings: list[list[float]] = field(default_factory=list)  # the points run for the goal
+    overhead: float = 0.0  # the individuals that take as long as starting a run
 
     @staticmethod
     def read(notes: Notes) -> "EmulationState":
@@ -48,6 +49,7 @@ class EmulationState:
             latest_error=notes.get("worst"),
             fitted=notes.get("fitted"),
             settings=notes.get("settings", []),
+            overhead=notes.get("overhead", 0.0),
         )
 
     @property
@@ -62,7 +64,7 @@ class EmulationState:
             "worst": self.latest_error,
             "fitted": self.fitted,
             "settings": self.settings,
-        }
+        } | ({"overhead": self.overhead} if self.overhead else {})
 
     @property
     def widening(self) -> Vector:
@@ -118,7 +120,7 @@ class EmulationState:
         return replace(self, history=history, streak=self.streak if fit.meets_tolerance else [])
 
     def having_proposed(
-        self, fit: EmulationFit, points: Matrix, is_validation: bool
+        self, fit: EmulationFit, points: Matrix, is_validation: bool, size: int | None
     ) -> "EmulationState":
         """Write down the predictions at these points, before they are run."""
         found, by_gp = fit.emulator.predict(points), fit.gp_emulator.predict(points)
@@ -126,6 +128,6 @@ class EmulationState:
         # An earlier run at the same point is no test of a prediction that it informed.
         shared["after"] = int(fit.training.ids.max()) if fit.problem.repeats else 0
         keys = ("point", "mean", "sd", "noise")
-        rows = zip(points, found.mean, by_gp.sd, by_gp.noise_sd, strict=True)
+        rows = zip(points, found.mean, by_gp.sd, fit.noise_sd(points, size), strict=True)
         records = [dict(zip(keys, map(np.ndarray.tolist, row), strict=True)) for row in rows]
         return replace(self, awaited=self.awaited + [each | shared for each in records])

@@ -19,6 +19,7 @@ from locum.problem.space import Domain
 from locum.workflows.emulate.fit import ALREADY_RUN, EmulationFit, beyond_noise, fit_emulation
 from locum.workflows.emulate.optimal_setting import next_settings
 from locum.workflows.emulate.problem import EmulationProblem
+from locum.workflows.emulate.sizes import confirming_size, next_size, starting_size
 from locum.workflows.emulate.state import EmulationState
 from locum.workflows.emulate.training_data import (
     SAME_PLACE,
@@ -26,6 +27,7 @@ from locum.workflows.emulate.training_data import (
     read_failures,
     select_runs,
 )
+from locum.workflows.run_cost import run_cost
 from locum.workflows.strategy import Notes, Propose, Stop, Wait
 
 # These are judgements, which trade runs against the risk of missing where the error is largest.
@@ -42,6 +44,7 @@ MIN_STREAK, STREAK_SHARE, MAX_STREAK = 8, 0.1, 40  # the share is of the runs be
 BATCH_GROWTH, NOISY_BATCH_GROWTH = 0.1, 0.2
 # The default budget only guards against an endless job. Noise multiplies it.
 MIN_BUDGET, BUDGET_PER_INPUT, NOISY_FACTOR = 300, 40, 3
+PLANNED_RUNS = 2  # times the fewest that could do; more would save individuals, and slow the fits
 SAME_RUN = 1e-9  # a distance in the unit cube that is only rounding, and is less than any retry's
 SEED_RUNS = 12  # with other seeds, which give the size of a common seed's bias to about 20%
 
@@ -62,7 +65,7 @@ class Emulate:
         if not len(training) and len(training.failed) >= 2 * self._first_size:
             return Stop("budget", state.notes)  # the conclusion says what is wrong
         if len(first := self._first_runs(training, waiting, rng)):
-            return Propose(first, state.notes)
+            return _sized(first, state, starting_size(problem, training))
         if len(training) < 2 or (len(pending) and len(training) < self._first_size):
             return Wait() if len(pending) else Stop("budget", state.notes)
 
@@ -72,7 +75,7 @@ class Emulate:
                 len(retries := self._not_yet_run(failure_region.retries, waiting, SAME_RUN))
                 and left > 0
             ):
-                return Propose(retries, state.notes)
+                return _sized(retries, state, starting_size(problem, training))
             if state.fitted and len(pending):
                 return Wait()
             if state.fitted and later_error(saved_fit(problem, training, state), training) > 1:
@@ -93,11 +96,16 @@ class Emulate:
                 n = max(
                     n, min(usual, _missing_validation_runs(fit, state)) if is_validation else usual
                 )
-            if not len(points := self._next_runs(fit, waiting, min(n, left), rng)):
+            size = problem.only_size
+            if problem.individuals and size is None:
+                state = replace(state, overhead=run_cost(runs, problem.individuals).overhead)
+                planned = min(PLANNED_RUNS * min_runs(problem), self.budget // 2)
+                size = next_size(fit, planned, is_validation, state.overhead)
+            if not len(points := self._next_runs(fit, waiting, min(n, left), size, rng)):
                 return Wait() if len(pending) else Stop("budget", state.notes)
-            state = state.having_proposed(fit, points, is_validation)
+            state = state.having_proposed(fit, points, is_validation, size)
         progress = f"The error could be {fit.bound.max():.2g} times the tolerance."
-        return Propose(points, state.notes, progress)
+        return _sized(points, state, size, progress)
 
     @property
     def _first_size(self) -> int:
@@ -118,7 +126,9 @@ class Emulate:
         )
         return np.vstack([rng.permutation(inside), corners])
 
-    def _next_runs(self, fit: EmulationFit, waiting: Matrix, n: int, rng: Generator) -> Matrix:
+    def _next_runs(
+        self, fit: EmulationFit, waiting: Matrix, n: int, size: int | None, rng: Generator
+    ) -> Matrix:
         """The rule's picks, and some runs in the widest gaps, where the GP may be overconfident."""
         problem, extent = self.problem, self.problem.extent
         share = (
@@ -130,7 +140,8 @@ class Emulate:
         )
         by_rule = n - int(n * share + rng.random())
         measures = fit.gp, fit.candidates, fit.error_measures
-        picks = pick_batch(problem.rule, *measures, waiting, by_rule, problem.repeats)
+        relative = 1.0 if size is None else size / fit.training.sampling.reference
+        picks = pick_batch(problem.rule, *measures, waiting, by_rule, problem.repeats, relative)
         picks = extent.tidy(
             picks if problem.repeats else self._not_yet_run(picks, waiting, ALREADY_RUN)
         )
@@ -144,13 +155,21 @@ class Emulate:
         if self.problem.goal is None or not len(points := next_settings(fit, state)):
             return Stop("converged", state.notes)
         state = replace(state, settings=[*state.settings, points[0].tolist()])
-        return Propose(points, state.notes, "Confirming the best setting.")
+        size = self.problem.only_size or (
+            confirming_size(fit) if self.problem.individuals else None
+        )
+        return _sized(points, state, size, "Confirming the best setting.")
 
     def _not_yet_run(self, points: Matrix, tried: Matrix, within: float = SAME_PLACE) -> Matrix:
         if not len(points) or not len(tried):
             return points
         extent = self.problem.extent
         return points[nearest_run(extent.unit(points), extent.unit(tried))[1] > within]
+
+
+def _sized(points: Matrix, state: EmulationState, size: int | None, progress: str = "") -> Propose:
+    sizes = None if size is None else np.full(len(points), size)
+    return Propose(points, state.notes, progress, sizes=sizes)
 
 
 def usual_budget(problem: EmulationProblem) -> int:
@@ -177,7 +196,7 @@ def later_error(fit: EmulationFit, training: EmulationRuns) -> float:
     if not len(later := training.take(inside & ~np.isin(training.ids, fit.training.ids))):
         return 0.0
     miss = np.abs(fit.emulator.predict(later.points).mean - later.values)
-    noise = fit.gp_emulator.predict(later.points).noise_sd
+    noise = fit.noise_sd(later.points, later.sizes)
     return float(beyond_noise(miss, noise, fit.tolerance).max())
 
 
@@ -203,10 +222,13 @@ class OtherSeeds:
     """A small design with independent seeds, which measures the bias of a common seed."""
 
     domain: Domain
+    size: int | None = None  # that of the runs with the common seed, if locum chose it
 
     def step(
         self, runs: Runs, pending: Runs, notes: Notes, n: int, rng: Generator
     ) -> Propose | Wait | Stop:
         if not notes:
-            return Propose(space_filling(self.domain, SEED_RUNS, rng), {"proposed": True})
+            points = space_filling(self.domain, SEED_RUNS, rng)
+            sizes = None if self.size is None else np.full(len(points), self.size)
+            return Propose(points, {"proposed": True}, sizes=sizes)
         return Wait() if len(pending) else Stop("converged", notes)

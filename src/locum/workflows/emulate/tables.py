@@ -77,9 +77,8 @@ def best_table(fit: EmulationFit, best: BestSetting) -> pd.DataFrame:
             settings, best.point[-len(settings) :], best.plausible.T, strict=True
         )
     ]
-    real = best.real.mean(axis=0) if len(best.real) else np.full(len(best.mean), np.nan)
     rows += [
-        (name, "output", *fit.ranges[j].cut_normal(best.mean[j], best.sd[j]), real[j])
+        (name, "output", *fit.ranges[j].cut_normal(best.mean[j], best.sd[j]), best.real_mean[j])
         for j, name in enumerate(fit.training.names)
     ]
     return pd.DataFrame(rows, columns=["name", "kind", *INTERVAL, "model"])

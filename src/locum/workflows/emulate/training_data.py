@@ -8,6 +8,7 @@ import numpy as np
 from locum.designs.candidates import nearest_run
 from locum.designs.extent import Extent
 from locum.emulators.gp.classifier import RegionClassifier
+from locum.emulators.sampling import Sampling
 from locum.problem.arrays import Mask, Matrix, Vector
 from locum.problem.runs import DONE, Runs
 from locum.problem.space import DESIGN_HELD_TOLERANCE
@@ -38,12 +39,26 @@ class EmulationRuns:
     values: Matrix
     failed: Matrix  # the points of the runs that gave no value for some output
     left_out: tuple[str, ...]  # outputs that most runs lack
+    sizes: Vector | None = None  # the individuals in each run, if locum chooses that
+    failed_sizes: Vector | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def take(self, rows: Mask) -> "EmulationRuns":
-        return replace(self, ids=self.ids[rows], points=self.points[rows], values=self.values[rows])
+        ids, sizes = self.ids[rows], None if self.sizes is None else self.sizes[rows]
+        return replace(
+            self, ids=ids, points=self.points[rows], values=self.values[rows], sizes=sizes
+        )
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(self.sizes)
+
+    def individuals_at(self, points: Matrix) -> Vector:
+        """The sum of the sizes of the runs at each point; without sizes, their number."""
+        sizes = np.ones(len(self)) if self.sizes is None else self.sizes
+        return np.array([sizes[(self.points == point).all(axis=1)].sum() for point in points])
 
     @property
     def tried(self) -> Matrix:
@@ -56,6 +71,8 @@ def select_runs(
     """The runs in or near the domain, with the outputs in `names`, or else those wanted."""
     extent, domain = problem.extent, problem.extent.domain
     alike = domain.at_held_values(runs, DESIGN_HELD_TOLERANCE)
+    if problem.individuals and problem.only_size:
+        alike &= problem.individuals.of(runs) == problem.only_size
     runs = runs.take(np.flatnonzero(alike & np.isfinite(runs.points(domain.names)).all(axis=1)))
     runs = runs.take(extent.spans(runs.points(domain.names), DOMAIN_MARGIN))
     finite = np.isfinite(runs.outputs[runs.status == DONE])
@@ -72,7 +89,11 @@ def select_runs(
     failed = ~good & ~absent & problem.contains(points)
     left_out = () if problem.named else tuple(n for n in runs.output_names if n not in names)
     values = runs.values(names)[good]
-    return EmulationRuns(names, runs.ids[good], points[good], values, points[failed], left_out)
+    sizes = problem.individuals.of(runs) if problem.individuals else None
+    found = EmulationRuns(names, runs.ids[good], points[good], values, points[failed], left_out)
+    if sizes is None:
+        return found
+    return replace(found, sizes=sizes[good], failed_sizes=sizes[failed])
 
 
 @dataclass(frozen=True)

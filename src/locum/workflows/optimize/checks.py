@@ -14,6 +14,7 @@ from locum.workflows.optimize.problem import Objective
 from locum.workflows.optimize.strategy import MIN_CONFIRMATIONS
 from locum.workflows.options import Options
 from locum.workflows.result import Check
+from locum.workflows.size_advice import size_advice
 from locum.workflows.strategy import CONVERGED
 
 # These are judgements of what would change a user's reading of the fit. Stricter ones would
@@ -34,6 +35,7 @@ class BestPoint:
     minima: list[float]  # where each descent ended
     expected_decrease: float  # what a step nearby might still save
     nearest_failure: float  # in ranges
+    size: int | None = None  # of each of those runs, if locum chose it
 
     @cached_property
     def loss(self) -> float:
@@ -47,7 +49,10 @@ class BestPoint:
 
     @cached_property
     def noise_loss(self) -> float:
-        return float(self.objective.loss(self.noise))
+        """Where locum chose the size, noise excuses no more than the targets' own errors."""
+        loss = self.objective.loss
+        most = np.inf if self.size is None else loss(self.objective.errors)
+        return float(min(loss(self.noise), most))
 
     @property
     def met(self) -> bool:
@@ -101,7 +106,7 @@ def checks(
         _other_minima(point),
     ]
     if options.stochastic and not options.common_seeds:
-        found.append(_confirmed(point, options.more_runs(stopped, budget)))
+        found.append(_confirmed(point, options, options.more_runs(stopped, budget)))
     return found
 
 
@@ -114,7 +119,8 @@ def _finished(point: BestPoint, stopped: str, options: Options, budget: int) -> 
     if not options.has_simulator:
         finding = "This is only the best run of the table. Name the model in [simulator] to search."
         return Check(name, False, finding)
-    return Check(name, False, f"The search has not finished. {options.more_runs(stopped, budget)}")
+    advice = options.more_runs(stopped, budget) + _larger_runs(point, options)
+    return Check(name, False, f"The search has not finished. {advice}")
 
 
 def _fit(point: BestPoint, ranges: RangeFinding | None) -> Check:
@@ -178,7 +184,7 @@ def _other_minima(point: BestPoint) -> Check:
     )
 
 
-def _confirmed(point: BestPoint, advice: str) -> Check:
+def _confirmed(point: BestPoint, options: Options, advice: str) -> Check:
     name, count = "confirming runs", len(point.repeats)
     if count < MIN_CONFIRMATIONS:
         finding = (
@@ -187,10 +193,16 @@ def _confirmed(point: BestPoint, advice: str) -> Check:
         return Check(name, False, f"{finding} {advice}")
     noise_ratio = np.sqrt(np.mean((point.noise / point.objective.errors) ** 2) / count)
     if noise_ratio > 1:
-        return Check(
-            name,
-            False,
+        finding = (
             f"The model's noise hides the fit: the mean of {count} runs is {noise_ratio:.1f} "
-            "times as uncertain as the targets. Simulate more individuals in each run.",
+            f"times as uncertain as the targets.{_larger_runs(point, options)}"
         )
-    return Check(name, True, f"The loss is that of the mean of {count} runs with new seeds.")
+        return Check(name, False, finding if point.size is None else f"{finding} {advice}")
+    each = "" if point.size is None else f" of {point.size:,} individuals"
+    return Check(name, True, f"The loss is that of the mean of {count} runs{each} with new seeds.")
+
+
+def _larger_runs(point: BestPoint, options: Options) -> str:
+    """The size at which one run is as precise as the targets, which is what the search needs."""
+    excess = float(np.sqrt(np.mean((point.noise / point.objective.errors) ** 2)))
+    return size_advice(options, excess, 1.0, None if point.size is None else np.array([point.size]))

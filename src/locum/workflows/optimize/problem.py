@@ -13,6 +13,7 @@ from locum.optimizers.loss import CHI2, Loss
 from locum.optimizers.search import SearchProblem
 from locum.problem.arrays import Indices, Matrix, Vector
 from locum.problem.errors import InputError
+from locum.problem.individuals import Individuals
 from locum.problem.space import Domain
 from locum.problem.targets import Targets
 
@@ -55,6 +56,17 @@ class Objective:
                 f'{bare.places[0]}: the loss "chi2" needs an error for every target, and this one '
                 'has none.\nGive it an se, or set loss = "distance" under [optimize].'
             )
+
+    @property
+    def individuals(self) -> Individuals | None:
+        """None unless the trials may differ in size."""
+        return self.domain.individuals if self.noisy else None
+
+    @property
+    def only_size(self) -> int | None:
+        """With a common seed, whose bias nothing else lessens, every run has the largest size."""
+        individuals = self.domain.individuals
+        return None if individuals is None or self.noisy else individuals.high
 
     @cached_property
     def counted(self) -> Indices:

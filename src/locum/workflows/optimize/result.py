@@ -6,7 +6,12 @@ from numpy.random import Generator
 
 from locum.optimizers.least_squares.gauss_newton import GaussNewton
 from locum.optimizers.least_squares.jacobian import SlopeVariances
-from locum.optimizers.least_squares.residual import FIRST_RADIUS, INITIAL_PROBES, model_at
+from locum.optimizers.least_squares.residual import (
+    COLD_ROUNDS,
+    FIRST_RADIUS,
+    INITIAL_PROBES,
+    model_at,
+)
 from locum.problem.arrays import Matrix, Vector
 from locum.problem.errors import LocumError, listed
 from locum.problem.targets import RANGE
@@ -23,7 +28,6 @@ from locum.workflows.options import Options
 from locum.workflows.result import Result
 from locum.workflows.strategy import CONVERGED
 
-ROUNDS = 12  # of learning the slopes' variances; they start afresh here, so more than in a search
 MAX_VALIDATION_Z = 3  # the customary three standard errors
 BOUND_TOLERANCE = 1e-3  # of a range, within which a parameter counts as on its bound
 
@@ -42,6 +46,8 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
     row = int(trials.losses.argmin())
     if state.best is not None and (objective.noisy or outcome.stopped == CONVERGED):
         row = record.first[np.array(state.best).tobytes()]
+    elif objective.individuals:
+        row = method.fitted_row(state, record)
     confirming = (record.steps == state.confirming_step) & (state.best is not None)
     good = confirming & np.isfinite(trials.losses)
     used = good if objective.noisy and good.any() else np.arange(len(trials)) == row
@@ -49,31 +55,34 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
     failed = trials.points[~np.isfinite(trials.losses)] - trials.points[row]
     if np.isfinite(trials.losses).sum() > INITIAL_PROBES:
         problem, centre = method.search_problem(state), trials.points[row]
-        model = model_at(problem, trials, row, SlopeVariances.first(problem), ROUNDS)[0]
+        model = model_at(problem, trials, row, SlopeVariances.first(problem), COLD_ROUNDS)[0]
         local = GaussNewton(problem, model, centre, FIRST_RADIUS / 10, failed)
         expected_decrease = float(np.median([local.expected_decrease(rng) for _ in range(5)]))
         free = identifiability(objective, model)
     residuals, repeats = trials.residuals[used].mean(axis=0), trials.residuals[good]
     nearest = float(np.abs(failed).max(axis=1).min(initial=np.inf))
     expected_decrease = min(expected_decrease, float(objective.loss(residuals)))
-    point = BestPoint(objective, residuals, repeats, state.all_minima, expected_decrease, nearest)
+    size = int(record.sizes[used][0]) if objective.individuals else None
+    point = BestPoint(
+        objective, residuals, repeats, state.all_minima, expected_decrease, nearest, size
+    )
 
     outputs = record.outputs[used].mean(axis=0)
     outputs = np.where(
         np.isnan(outputs), record.outputs_at(outcome.runs, record.theta[row]), outputs
     )
-    start = record.first.get(objective.box.first.tobytes())
+    first = _at_start(record)
     parameters = _parameters(objective, record.theta[row], free)
     tables = {
         "best": pd.DataFrame(objective.domain.prior.columns(record.theta[[row]])),
         "parameters": parameters,
         "history": _history(record, confirming),
-        "fit": _fit(objective, np.nan if start is None else record.outputs[start], outputs),
+        "fit": _fit(objective, first, outputs),
         **({} if free is None else {"directions": free.directions}),
     }
     details = {
         "loss": point.loss,
-        "first_loss": None if start is None else _finite(trials.losses[start]),
+        "first_loss": _finite(float(objective.loss(objective.residuals(first)))),
         "loss_kind": objective.kind,
         "loss_se": _jackknife(objective, repeats) if objective.noisy else None,
         "confirmations": len(repeats) * objective.noisy,
@@ -86,6 +95,10 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
         "parameters": len(objective.box.low),
         "determined": None if free is None else free.fixed,
     }
+    if objective.domain.individuals:
+        sizes = record.sizes if objective.individuals else np.array([objective.only_size])
+        details["run_sizes"] = [int(sizes.min()), int(sizes.max())]
+        details["confirming_size"] = size if len(repeats) else None
     ranges = range_finding(objective.fitted, outputs[None, objective.counted])
     found = checks(point, outcome.stopped, options, method.budget, ranges)
     cautions = _cautions(point, state, parameters, free) + _missed(tables["fit"])
@@ -93,6 +106,16 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
     return Result(
         name, record.runs, found, cautions, tables, details, None, objective.harmless_noise
     )
+
+
+def _at_start(record: TrialTable) -> Vector:
+    """The outputs of the first trial there, or with sizes the mean over all its individuals."""
+    objective = record.objective
+    rows = np.flatnonzero((record.theta == objective.box.first).all(axis=1))
+    rows = rows[np.isfinite(record.trials.losses[rows])] if objective.individuals else rows[:1]
+    if not len(rows):
+        return np.full(len(objective.targets), np.nan)
+    return np.average(record.outputs[rows], axis=0, weights=record.sizes[rows])
 
 
 def _finite(number: float) -> float | None:
@@ -136,10 +159,11 @@ def _history(record: TrialTable, confirming: Vector) -> pd.DataFrame:
                 [confirming, record.steps < 0], ["confirmation", "earlier"], "search"
             ),
         }
+        | ({"individuals": record.sizes.astype(int)} if record.objective.individuals else {})
     )
 
 
-def _fit(objective: Objective, first: Vector | float, outputs: Vector) -> pd.DataFrame:
+def _fit(objective: Objective, first: Vector, outputs: Vector) -> pd.DataFrame:
     targets = objective.targets
     z = (outputs * targets.scale - targets.value) / targets.se
     columns = {

@@ -1,9 +1,11 @@
 """The notes of a point calibration."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from locum.optimizers.least_squares.residual import ResidualState
 from locum.optimizers.search import State
+from locum.problem.individuals import Individuals
 from locum.workflows.strategy import Notes
 
 Points = list[list[float]]  # parameters, in natural units
@@ -25,7 +27,15 @@ STORED_KEYS = {
     "finalists": "rivals",
     "best": "best",
     "confirming_step": "confirming_step",
+    "size": "size",
+    "least_size": "least_size",
+    "small_size": "small_size",
+    "full_size": "full_size",
+    "overhead": "overhead",
+    "refining": "refining",
 }
+# These are stored only once they are used.
+SIZE_KEYS = ("size", "least_size", "small_size", "full_size", "overhead", "refining")
 
 
 @dataclass
@@ -48,12 +58,28 @@ class SearchState:
     best: list[float] | None = None
     confirming_step: int = 0  # the step that proposed the runs which confirm the best point
 
+    size: float | None = None  # the individuals in each run of the latest proposal
+    least_size: float | None = None  # below which runs are too small to be of use
+    small_size: float | None = None  # of trials that find the region; None until the pilot ends
+    full_size: float | None = None  # the latest estimate; see `optimizers/sizing.py`
+    overhead: float = 0.0  # the individuals that take as long as starting a run
+    refining: bool = False  # the residual search has taken over from one that cannot weigh sizes
+
     @classmethod
     def read(cls, notes: Notes) -> "SearchState":
         return cls(**{name: notes[key] for name, key in STORED_KEYS.items() if key in notes})
 
     def notes(self) -> Notes:
-        return {key: getattr(self, name) for name, key in STORED_KEYS.items()}
+        notes = {key: getattr(self, name) for name, key in STORED_KEYS.items()}
+        return {key: value for key, value in notes.items() if key not in SIZE_KEYS or value}
+
+    def within(self, individuals: Individuals | None) -> "SearchState":
+        """With its sizes in the range, which the user may have changed since they were chosen."""
+        if individuals is None:
+            return self
+        sizes = {name: getattr(self, name) for name in ("size", "least_size", "small_size")}
+        kept: dict[str, Any] = {k: n and float(individuals.allowed(n)) for k, n in sizes.items()}
+        return replace(self, **kept)
 
     @property
     def all_minima(self) -> list[float]:

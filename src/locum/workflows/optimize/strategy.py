@@ -2,6 +2,9 @@
 
 Under `auto`, the residual search always goes first, as it needs the fewest runs by far and its
 steps are quick. If it does not meet the targets and the model is fast, a particle swarm follows.
+
+Only the residual search can weigh trials of unequal size. So where locum chooses sizes, any other
+*explores* with small trials of one size, and the residual search then goes on from all of them.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,15 +14,18 @@ import numpy as np
 from numpy.random import Generator
 
 from locum.emulators.threads import one_thread
-from locum.optimizers.least_squares.residual import ResidualState
-from locum.optimizers.methods import build_search
+from locum.optimizers.least_squares.residual import INITIAL_PROBES, ResidualState, fitted_best
+from locum.optimizers.methods import build_search, usual_budget
 from locum.optimizers.search import Search, SearchProblem, targets_met
 from locum.optimizers.stage_check import misplaced_targets, stage_tests
 from locum.problem.arrays import Matrix, Vector
+from locum.problem.individuals import round_size
 from locum.problem.runs import Runs
 from locum.workflows.optimize.problem import Objective
 from locum.workflows.optimize.record import TrialTable
+from locum.workflows.optimize.sizes import confirming_trials, pilot_trials, sizing_of
 from locum.workflows.optimize.state import SearchState
+from locum.workflows.run_cost import run_cost
 from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Stop, Wait
 
 AUTO, RESIDUAL, SWARM = "auto", "residual", "swarm"
@@ -28,6 +34,8 @@ AUTO, RESIDUAL, SWARM = "auto", "residual", "swarm"
 MIN_CONFIRMATIONS, MAX_CONFIRMATIONS, TRIALS_PER_CONFIRMATION = 3, 12, 15
 FINALISTS = 4  # the best noisy trials, which share as many runs again to choose among them
 NUDGE = 1e-9  # of a range; a model that is not random gives the same outputs this close by
+
+MAX_EXPLORING_SHARE = 0.5  # of the trials, so that a small budget still leaves some to refine
 
 TIMED_TRIALS = 4  # `auto` waits for these, since the first may have compiled or read data
 SWARM_TRIALS = 60  # for each parameter; a swarm finds little with fewer
@@ -53,7 +61,10 @@ class Optimize:
     ) -> Propose | Wait | Stop:
         if len(pending):
             return Wait()
-        state, record = SearchState.read(notes), self.record(runs)
+        state, record = (
+            SearchState.read(notes).within(self.objective.individuals),
+            self.record(runs),
+        )
         if state.ending == BUDGET and self.budget > state.budget:
             state = replace(state, ending=None, finalists=None, best=None)
         theta = None
@@ -65,12 +76,30 @@ class Optimize:
             return Stop(state.ending or BUDGET, state.notes())
         state.steps += 1
         least = record.trials.losses.min(initial=np.inf)
-        return Propose(points, state.notes(), f"Loss {least:.4g}." if least < np.inf else "")
+        size = state.size or self.objective.only_size
+        sizes = None if size is None else np.full(len(points), size)
+        progress = f"Loss {least:.4g}." if least < np.inf else ""
+        return Propose(points, state.notes(), progress, sizes=sizes)
 
     def search_problem(self, state: SearchState) -> SearchProblem:
-        return self.objective.search_problem(
+        problem = self.objective.search_problem(
             self._trials - self._reserve, not state.misplaced_targets
         )
+        return replace(problem, sizing=sizing_of(self.objective, state))
+
+    @property
+    def _is_plain_residual(self) -> bool:
+        return not self.stepwise and self.method in (AUTO, RESIDUAL)
+
+    def _is_exploring(self, state: SearchState) -> bool:
+        return bool(self.objective.individuals) and not (self._is_plain_residual or state.refining)
+
+    @cached_property
+    def _exploring_trials(self) -> int:
+        """The two searches share the budget as their usual budgets do."""
+        size, name = len(self.objective.box.low), RESIDUAL if self.method == AUTO else self.method
+        share = usual_budget(name, size) / (usual_budget(name, size) + usual_budget(RESIDUAL, size))
+        return int(min(share, MAX_EXPLORING_SHARE) * self._trials)
 
     @cached_property
     def _trials(self) -> int:
@@ -85,7 +114,7 @@ class Optimize:
     @cached_property
     def _reserve(self) -> int:
         """The trials that a noisy model keeps back for its ending."""
-        has_finalists = self.stepwise or self.method not in (AUTO, RESIDUAL)
+        has_finalists = not (self._is_plain_residual or self.objective.individuals)
         return self.objective.noisy * self._confirmations * (1 + has_finalists)
 
     def _search(
@@ -93,6 +122,12 @@ class Optimize:
     ) -> Matrix | None:
         """The next parameters to try. None once the state has an ending."""
         objective, before = self.objective, replace(state)
+        if (individuals := objective.individuals) and state.small_size is None:
+            if count := pilot_trials(objective, individuals, state, record):
+                return np.tile(objective.box.first, (count, 1))
+            before = replace(state)
+        if individuals and not self._is_exploring(state):
+            state.overhead = run_cost(runs, individuals).overhead
         if objective.box.first.tobytes() not in record.first:
             return objective.box.first[None]
         if self.method == AUTO and state.choice is None and len(record.theta) >= TIMED_TRIALS:
@@ -130,6 +165,7 @@ class Optimize:
         row = trials.losses.argmin()
         points = stage_tests(self.search_problem(state), trials.points[row], rng)
         theta = np.where(points == trials.points[row], record.theta[row], box.from_unit(points))
+        self._resize(state, state.full_size)
         state.stage_test, state.stage_step = theta.tolist(), state.steps
         return theta
 
@@ -141,13 +177,19 @@ class Optimize:
         name, problem = state.searches[-1], self.search_problem(state)
         if targets_met(problem, trials):
             return None
+        if self._is_exploring(state):
+            if (points := self._explore(state, record, n, rng)) is not None:
+                return points
+            _begin(state, RESIDUAL, len(trials))
+            state.refining, name = True, RESIDUAL
         is_auto_swarm = self.method == AUTO and name == SWARM
-        if not (is_auto_swarm and len(trials) - state.since >= SWARM_TRIALS * size):
-            if (key := (name, len(state.searches))) not in self._searches:
-                self._searches = {key: build_search(name, self.stepwise, problem)}
-            if move := self._searches[key].step(trials, state.inner, n, rng):
-                state.inner = move.state
-                return move.points
+        is_spent = is_auto_swarm and len(trials) - state.since >= SWARM_TRIALS * size
+        search = self._under_way(state, problem)
+        if not is_spent and (move := search.step(trials, state.inner, n, rng)):
+            state.inner = move.state
+            state.full_size = ResidualState.read(move.state).full_size or state.full_size
+            self._resize(state, move.size or state.small_size)
+            return move.points
         if is_auto_swarm:
             if trials.losses.argmin() < state.since:
                 return None
@@ -159,6 +201,31 @@ class Optimize:
         else:
             return None
         return self._move(state, record, n, rng)
+
+    def _explore(
+        self, state: SearchState, record: TrialTable, n: int, rng: Generator
+    ) -> Matrix | None:
+        assert state.small_size is not None
+        state.size, trials = state.small_size, record.trials_of(state.small_size)
+        if (record.steps >= 0).sum() >= self._exploring_trials:
+            return None
+        if not len(trials):
+            return self.objective.box.start[None]
+        problem = replace(self.search_problem(state), sizing=None, budget=self._exploring_trials)
+        if move := self._under_way(state, problem).step(trials, state.inner, n, rng):
+            state.inner = move.state
+        return None if move is None else move.points
+
+    def _under_way(self, state: SearchState, problem: SearchProblem) -> Search:
+        if (key := (state.searches[-1], len(state.searches))) not in self._searches:
+            stepwise = self.stepwise and not state.refining
+            self._searches = {key: build_search(key[0], stepwise, problem)}
+        return self._searches[key]
+
+    def _resize(self, state: SearchState, wanted: float | None) -> None:
+        """Individuals that take less time than starting the run are nearly free."""
+        if (sizing := sizing_of(self.objective, state)) and wanted is not None:
+            state.size = sizing.within(round_size(max(wanted, state.overhead, 1)))
 
     def _judge_stages(self, state: SearchState, record: TrialTable) -> None:
         theta, residuals = np.array(state.stage_test), record.trials.residuals
@@ -183,6 +250,12 @@ class Optimize:
             best, point = record.theta[row], trials.points[row]
             nudged = point + NUDGE * np.where(point > 0.5, -1, 1)
             again = objective.box.from_unit(objective.box.repair(nudged[None]))
+        elif objective.individuals:
+            best = record.theta[self.fitted_row(state, record)]
+            wanted = state.full_size or 0, objective.individuals.high, self._confirmations
+            count, size = confirming_trials(*wanted)
+            self._resize(state, size)
+            again = np.tile(best, (count, 1))
         elif state.finalists is None and len(finalists := _finalists(state, record)) > 1:
             state.finalists = finalists.tolist()
             return objective.proposal(
@@ -194,6 +267,15 @@ class Optimize:
         state.best, state.confirming_step = best.tolist(), state.steps
         unfitted = np.setdiff1d(objective.site_of[1], objective.sites)
         return np.vstack([objective.proposal(again), objective.proposal(best[None], unfitted)])
+
+    def fitted_row(self, state: SearchState, record: TrialTable) -> int:
+        """The best trial by the fitted residuals, as losses of unequal sizes are not comparable."""
+        trials = record.trials
+        if (smoothed := ResidualState.read(state.inner).smoothed_best) is not None:
+            return int(np.abs(trials.points - smoothed).sum(axis=1).argmin())
+        if np.isfinite(trials.losses).sum() <= INITIAL_PROBES:
+            return int(trials.losses.argmin())
+        return fitted_best(self.search_problem(state), trials)
 
     def _winner(self, state: SearchState, record: TrialTable) -> Vector:
         if state.finalists is None:

@@ -24,6 +24,10 @@ SURE_SHARE = 1 / 3
 # that can pass, which is what k̂ needs.
 MIN_TO_REFUTE, MIN_TO_PASS = 10, MIN_SMOOTHED
 MAX_LOST_SHARE = 0.05  # of the draws; as in a PSA, more timeouts than this may hide a slow region
+USUAL_DRAWS = 60  # enough to pass or refute nine times in ten; see docs/benchmarks.md
+# Where locum chooses the runs' size, the usual draws leave a standard error of this share of each
+# tolerance. An error of 1.5 tolerances is then refuted four times in five among ten figures.
+POWERFUL_SE = 1 / 3
 COLUMNS = ("figure", "unit", "change", "se", "tolerance")
 
 

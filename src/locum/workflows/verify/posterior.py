@@ -1,6 +1,8 @@
 """Test a posterior: weigh real runs at its draws, or for a random model look at their residuals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,7 +18,14 @@ from locum.problem.space import Domain
 from locum.workflows.calibrate.checks import MAX_ERROR
 from locum.workflows.design import rows_among
 from locum.workflows.verify import evidence
-from locum.workflows.verify.evidence import PASSED, REFUTED, UNDECIDED, Evidence
+from locum.workflows.verify.evidence import (
+    PASSED,
+    POWERFUL_SE,
+    REFUTED,
+    UNDECIDED,
+    USUAL_DRAWS,
+    Evidence,
+)
 from locum.workflows.verify.strategy import RunDraws
 
 # The weights have collapsed if their effective number is below this share of them, or below two.
@@ -26,6 +35,7 @@ MIN_EFFECTIVE_SHARE, MIN_EFFECTIVE = 0.05, 2.0
 # lets the error bars of its validation runs be out by. Less than the second, in the target's
 # standard errors, is harmless whatever was claimed.
 MAX_SPREAD, HARMLESS_RESIDUAL = 3.0, 0.3
+NUDGE = 0.1  # of a target's standard error: the step of a central difference, well within linearity
 UNITS = ("posterior sd", "in its logarithm")
 
 
@@ -40,6 +50,7 @@ class StoredPosterior:
     unknowns: Matrix  # of the error model
     noisy: FittedEmulator | None = None  # the emulator, if the model is stochastic
     widening: float = 1.0  # of its sds
+    noise_size: float | None = None  # the individuals in a run whose noise it states, if they vary
 
     def sites(self) -> tuple[Matrix, Indices]:
         """The distinct settings of the targets, and each target's row among them."""
@@ -51,7 +62,7 @@ class StoredPosterior:
     def weigh(self, strategy: RunDraws, rows: Indices, runs: Runs) -> Evidence:
         """A draw at which the model fails has no likelihood, so its weight is zero."""
         targets, site, width = self.error_model.targets, self.sites()[1], len(strategy.sites)
-        runs = runs.take(self.domain.at_held_values(runs))
+        runs = strategy.alike(runs)
         at = rows_among(strategy.points(rows), runs.points(self.domain.names)).reshape(-1, width)
         rows, at = rows[(at >= 0).all(axis=1)], at[(at >= 0).all(axis=1)]
         real = runs.values(targets.names)[at[:, site], np.arange(len(site))]
@@ -85,7 +96,7 @@ class StoredPosterior:
                 "effective_draws": weights.effective,
             }
         else:
-            change, spread, worst = self._residuals(rows[used], real[used])
+            change, spread, worst = self._residuals(rows[used], real[used], strategy.size)
             changes, details = self._changes(change), {"spread": spread}
             outcome, finding = evidence.judge(changes, count, noisy=True)
             finding += f" The residuals of {worst} are {spread:.1f} times their claimed spread."
@@ -106,6 +117,20 @@ class StoredPosterior:
         if outcome == PASSED and targets.is_range.any():
             finding += " Runs at draws cannot show parameters that the ranges wrongly ruled out."
         return Evidence(outcome, finding, count, clears, changes, table(), details)
+
+    def powerful_size(self) -> float:
+        """The least size at which the usual draws give the test its power.
+
+        A mean residual b moves the figures by G b, and has a variance of V / (size × draws). The
+        noise of the targets is taken to be independent. Each mean residual must also be within
+        its target's standard error, or a rare output would be judged by one or two events.
+        """
+        assert self.noise_size is not None
+        (mean, _, noise), errors = self._predictions, self.error_model.nominal_sd
+        variance, change = np.square(noise).mean(axis=0) / errors**2, self._change_by(mean)
+        slopes = [(change(b) - change(-b)) / (2 * NUDGE) for b in NUDGE * np.diag(errors)]
+        moved = np.tensordot(variance, np.square(slopes), 1) / (POWERFUL_SE * MAX_ERROR) ** 2
+        return self.noise_size * float(max(moved.max(), variance.max())) / USUAL_DRAWS
 
     def _columns(self) -> dict[str, Vector]:
         """Those of posterior.csv that were calibrated, with the discrete ones blurred."""
@@ -128,7 +153,9 @@ class StoredPosterior:
         ]
         return pd.DataFrame(rows, columns=evidence.COLUMNS)
 
-    def _residuals(self, rows: Indices, real: Matrix) -> tuple[Change, float, str]:
+    def _residuals(
+        self, rows: Indices, real: Matrix, size: int | None
+    ) -> tuple[Change, float, str]:
         """The changes that the mean residuals imply; the worst spread, and its target.
 
         Noise in a run biases its likelihood, but not its residual. So the mean residual b of each
@@ -139,8 +166,19 @@ class StoredPosterior:
         A range loses the draws that b pushes out of it. There are none beyond its other end to
         gain, so the effect of those is taken as the opposite of losing the draws that −b would.
         """
-        mean, sd = self._predictions()
-        residuals, likelihood = real - mean[rows], self.error_model.smooth_log_likelihood
+        mean, sd, noise = self._predictions
+        scale = np.sqrt(self.noise_size / size) if size and self.noise_size else 1.0
+        residuals, change = real - mean[rows], self._change_by(mean)
+        least = HARMLESS_RESIDUAL * self.error_model.nominal_sd / MAX_SPREAD
+        claimed = np.maximum(np.hypot(sd, scale * noise)[rows], least)
+        spread = np.sqrt(((residuals / claimed) ** 2).mean(axis=0))
+        label = self.error_model.targets.labels[spread.argmax()]
+        found = jackknife(lambda runs: change(residuals[runs].mean(axis=0)), len(rows))
+        return found, float(spread.max()), label
+
+    def _change_by(self, mean: Matrix) -> Callable[[Vector], Matrix]:
+        """From a bias b in the emulator's mean, to the changes in the posterior's figures."""
+        likelihood = self.error_model.smooth_log_likelihood
         before, standard = likelihood(mean, self.unknowns), standard_scores(self._calibrated())
         kept = features(self.draws[:, self.domain.prior.is_propagated])
 
@@ -150,8 +188,7 @@ class StoredPosterior:
         def losing(bias: Vector) -> Vector:
             return -1e6 * (was_inside & (beyond(mean + bias) != 0)).any(axis=1)
 
-        def change(runs: Indices) -> Matrix:
-            bias = residuals[runs].mean(axis=0)
+        def change(bias: Vector) -> Matrix:
             log_weights = likelihood(mean + bias, self.unknowns) - before
             log_weights = np.nan_to_num(log_weights, neginf=-1e6)
             log_weights -= kept @ (kept.T @ log_weights) / len(kept)  # as in `reweigh`
@@ -160,24 +197,22 @@ class StoredPosterior:
             gained = moments(standard, softmax(losing(-bias)))
             return moments(standard, softmax(log_weights + losing(bias))) - gained
 
-        claimed = np.maximum(sd[rows], HARMLESS_RESIDUAL * self.error_model.nominal_sd / MAX_SPREAD)
-        spread = np.sqrt(((residuals / claimed) ** 2).mean(axis=0))
-        label = self.error_model.targets.labels[spread.argmax()]
-        return jackknife(change, len(rows)), float(spread.max()), label
+        return change
 
-    def _predictions(self) -> tuple[Matrix, Matrix]:
-        """(draws, targets): the emulator's mean, and the sd of one run about it."""
+    @cached_property
+    def _predictions(self) -> tuple[Matrix, Matrix, Matrix]:
+        """(draws, targets): the emulator's mean, its sd, and the sd of one run's noise."""
         assert self.noisy is not None
         (sites, site), names = self.sites(), self.error_model.targets.names
         output = np.array([self.noisy.output_names.index(name) for name in names])
-        mean, sd = np.empty((2, len(self.draws), len(names)))
+        mean, sd, noise = np.empty((3, len(self.draws), len(names)))
         for k, settings in enumerate(sites):
             points = np.hstack([self.draws, np.tile(settings, (len(self.draws), 1))])
             found = self.noisy.predict(pd.DataFrame(self.domain.inputs(points)))
             mean[:, site == k] = found.mean[:, output[site == k]]
-            spread = np.hypot(self.widening * found.sd, found.noise_sd)
-            sd[:, site == k] = spread[:, output[site == k]]
-        return mean, sd
+            sd[:, site == k] = self.widening * found.sd[:, output[site == k]]
+            noise[:, site == k] = found.noise_sd[:, output[site == k]]
+        return mean, sd, noise
 
 
 def _allowing_for_weights(outcome: str, finding: str, weights: Weights) -> tuple[str, str]:

@@ -42,7 +42,7 @@ class StoredPsa:
     noisy: bool
 
     def weigh(self, strategy: RunDraws, rows: Indices, runs: Runs) -> Evidence:
-        known = self.psa.read(runs, self.domain)
+        known = self.psa.read(strategy.alike(runs) if strategy.size else runs, self.domain)
         at = rows_among(self.draws[rows], known.points)
         rows, known = rows[at >= 0], known.take(at[at >= 0])
         status = np.select([known.worked, known.lost], [DONE, LOST], ERROR)
@@ -71,6 +71,20 @@ class StoredPsa:
         largest = means.loc[means.change.abs().idxmax()]
         details = {"shift": abs(largest.change), "shift_se": largest.se}
         return Evidence(outcome, finding, count, clears, changes, table, details)
+
+    def shortfall(self, rows: Indices, runs: Runs) -> float | None:
+        """See `RunDraws.shortfall`."""
+        known = self.psa.read(runs, self.domain)
+        at = rows_among(self.draws[rows], known.points)
+        rows, known = rows[at >= 0], known.take(at[at >= 0])
+        if known.worked.sum() < evidence.MIN_TO_REFUTE or (~known.worked & ~known.lost).any():
+            return None
+        rows, real = rows[known.worked], known.outputs[known.worked]
+        varies = np.ptp(self.psa.relevant(self.predicted[rows]), axis=0) > 0
+        if (varies & (np.mean(self.psa.relevant(real) == 0, axis=0) > 0.5)).any():
+            return None  # in most runs, nobody was treated differently
+        changes = self._changes(rows, real)
+        return float((changes.se / changes.tolerance).max() / evidence.POWERFUL_SE) ** 2
 
     def _changes(self, rows: Indices, real: Matrix) -> pd.DataFrame:
         psa, limit = self.psa, TOLERATED[self.noisy]

@@ -1,20 +1,32 @@
 """Run the model at draws of a stored result, in one random order, as far as is asked."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.random import Generator
 
 from locum.problem.arrays import Indices, Matrix
+from locum.problem.individuals import round_size
 from locum.problem.runs import Runs
 from locum.problem.space import Domain
 from locum.workflows.design import rows_among
 from locum.workflows.strategy import BUDGET, Notes, Propose, Stop, Wait
+from locum.workflows.verify.evidence import MIN_TO_REFUTE, USUAL_DRAWS
+
+PILOT_DRAWS = MIN_TO_REFUTE + 2  # the fewest that give standard errors, and two to spare
+# A pilot tells the size for up to this many times its own; the figures are not linear in noise
+# that is larger still. So there are few rounds, and the budget allows for this many.
+MAX_GROWTH, PILOT_ROUNDS = 16, 4
 
 
 @dataclass(frozen=True)
 class RunDraws:
-    """Its notes list the "rows" chosen so far. It never converges, so that more can be added."""
+    """Its notes list the "rows" chosen so far. It never converges, so that more can be added.
+
+    Where locum chooses the runs' size, they all have one, which the notes keep as "size". Unless
+    it is given, a pilot at other draws finds it, and "pilot" is the size of its latest round.
+    """
 
     domain: Domain
     draws: Matrix  # a column for each of the prior's names
@@ -24,6 +36,18 @@ class RunDraws:
     # Whether a draw that has a run is passed over, as the emulator may have been fitted to it.
     # Otherwise that run is used.
     skips_known: bool = False
+    size: int | None = None
+    # From the runs at some rows: how many times the individuals would give the test its power.
+    # It is None if they show no noise, or too many failed.
+    shortfall: Callable[[Indices, Runs], float | None] | None = None
+
+    def following(self, notes: Notes) -> "RunDraws":
+        return replace(self, size=notes.get("size", self.size))
+
+    def alike(self, runs: Runs) -> Runs:
+        """Those at the held values, and of the size that is tested."""
+        keep, individuals = self.domain.at_held_values(runs), self.domain.individuals
+        return runs.take(keep & (individuals.of(runs) == self.size) if individuals else keep)
 
     def points(self, rows: Indices) -> Matrix:
         """The sites of the first draw, then those of the second, and so on."""
@@ -35,15 +59,41 @@ class RunDraws:
     ) -> Propose | Wait | Stop:
         if len(pending):
             return Wait()
-        rows = notes.get("rows", [])
-        known = runs.take(self.domain.at_held_values(runs)).points(self.domain.names)
+        if (individuals := self.domain.individuals) is None:
+            return self._test(runs, notes)
+        if size := notes.get("size", self.size):
+            return replace(self, size=int(individuals.allowed(size)))._test(runs, notes)
+        assert self.shortfall is not None
+        size, rows = (
+            int(individuals.allowed(notes.get("pilot", individuals.pilot))),
+            self.order[-PILOT_DRAWS:],
+        )
+        made, points = replace(self, size=size).alike(runs), self.points(rows)
+        if len(points := points[rows_among(points, made.points(self.domain.names)) < 0]):
+            return Propose(points, {"pilot": size}, sizes=np.full(len(points), size))
+        if (shortfall := self.shortfall(rows, made)) is None:
+            wanted, is_known = max(size, individuals.usual), size >= individuals.usual
+        else:
+            factor = shortfall * len(rows) / USUAL_DRAWS
+            wanted, is_known = round(size * np.clip(factor, 1, MAX_GROWTH)), factor <= MAX_GROWTH
+        larger = int(individuals.allowed(round_size(wanted)))
+        is_known |= larger == individuals.high or larger <= size
+        return self.step(runs, pending, {"size" if is_known else "pilot": larger}, n, rng)
+
+    def _test(self, runs: Runs, notes: Notes) -> Propose | Stop:
+        rows, names = notes.get("rows", []), self.domain.names
+        known = runs.take(self.domain.at_held_values(runs)).points(names)
         new = self.order[~np.isin(self.order, rows)]
         if self.skips_known:
             new = new[rows_among(self.draws[new], known) < 0]
         new = new[: max(self.count - len(rows), 0)]
-        points, notes = self.points(new), {"rows": [*rows, *new.tolist()]}
-        points = points[rows_among(points, known) < 0]
-        return Propose(points, notes) if len(points) else Stop(BUDGET, notes)
+        chosen = np.r_[rows, new].astype(int) if self.size else new  # all, if the size has changed
+        points, sizes = self.points(chosen), None
+        points = points[rows_among(points, self.alike(runs).points(names)) < 0]
+        notes = {"rows": [*rows, *new.tolist()]}
+        if self.size is not None:
+            notes, sizes = {**notes, "size": self.size}, np.full(len(points), self.size)
+        return Propose(points, notes, sizes=sizes) if len(points) else Stop(BUDGET, notes)
 
 
 def random_order(draws: Matrix, rng: Generator) -> Indices:
