@@ -12,9 +12,10 @@ from locum.problem.individuals import round_size
 from locum.workflows.emulate.fit import STANDARD_ERRORS, EmulationFit
 from locum.workflows.emulate.problem import EmulationProblem
 from locum.workflows.emulate.training_data import EmulationRuns
+from locum.workflows.size_advice import MARGIN
 
 MIN_RUNS_LEFT = 0.5  # as a share of those made, once the planned number is near or past
-MAX_GROWTH = 3.0  # of the size at a step, so that one poor fit does not buy a huge batch
+MAX_GROWTH = 2.0  # of the size at a step, either way, so that one poor fit does little harm
 RETRY_GROWTH = 10  # over a failed run's size, up to the usual one: two tries span most ranges
 # Noise sds of one run, over the tolerance. A validation run is no noisier than the first, or it
 # would test nothing. Runs at the best setting have the second, so their mean is well within it.
@@ -36,12 +37,11 @@ def next_size(fit: EmulationFit, planned_runs: int, is_validation: bool, overhea
     assert sizes is not None and individuals is not None
     excess = np.maximum(fit.bound, fit.loo_range)
     left = max(planned_runs - len(sizes), MIN_RUNS_LEFT * len(sizes))
-    wanted = sizes.sum() * (excess**2 - 1) / left
-    # It is no use for a run's noise to be below the error that the gaps between the runs leave.
-    of_gaps = fit.error_measures.error.max(axis=0) * np.sqrt(1 - fit.noise_shares)
-    useful = _size_for(fit, np.maximum(of_gaps, 1) / STANDARD_ERRORS)
+    wanted = sizes.sum() * ((excess / MARGIN) ** 2 - 1) / left
+    # One run of this size meets the tolerance where it lies. What error is left needs more runs.
+    useful = _size_for(fit, 1 / STANDARD_ERRORS)
     size = min(np.minimum(wanted, useful).max(), MAX_GROWTH * sizes.max())
-    size = max(size, min(sizes.mean(), useful.max()), overhead)
+    size = max(size, min(sizes.mean(), useful.max()), sizes[-1] / MAX_GROWTH, overhead)
     if len(fit.training.failed) or not useful.any():
         size = max(size, starting_size(fit.problem, fit.training) or 0)
     if is_validation:
