@@ -21,6 +21,7 @@ import numpy as np
 from locum.emulators.sampling import Sampling
 from locum.emulators.transforms import InputWarp, OutputTransform
 from locum.problem.arrays import Array, Indices, Matrix, Vector
+from locum.problem.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,26 @@ class Hints:
 
     stochastic: bool = False
     resolution: Vector | None = None  # see `transforms.candidates`
-    sampling: Sampling | None = None
+    sampling: Sampling | None = None  # never None for a stochastic model
+
+    def __post_init__(self) -> None:
+        if self.stochastic and self.sampling is None:
+            object.__setattr__(self, "sampling", Sampling())
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a family may weight all runs alike, and take them for independent."""
+        return self.sampling is None or self.sampling.is_plain
+
+    def require_plain(self, family: str) -> None:
+        if not self.is_plain:
+            raise InputError(
+                f'The "{family}" emulator needs independent runs of one size, and these differ in '
+                "size or share seeds. Use --emulator gp, which allows for both."
+            )
+
+    def take(self, rows: Indices) -> "Hints":
+        return replace(self, sampling=self.sampling and self.sampling.take(rows))
 
     def of(self, outputs: Indices) -> "Hints":
         resolution = None if self.resolution is None else self.resolution[outputs]
@@ -58,6 +78,11 @@ class HeldOut:
     observed: Matrix  # (runs, outputs), latent
     predicted: Matrix  # (runs, outputs), latent
     scale: Matrix  # (runs, groups): c_g(a, a), plus the run's own noise on the same footing
+    natural: Matrix | None = None  # the runs themselves, where `observed` are working responses
+
+    def outputs(self, transform: OutputTransform) -> Matrix:
+        """What the runs gave, in natural units."""
+        return transform.inverse(self.observed) if self.natural is None else self.natural
 
     def arrays(self) -> dict[str, Array]:
         runs = {"points": self.points, "observed": self.observed}

@@ -29,6 +29,7 @@ class Family:
     description: str
     smooth: bool = True  # its mean is continuous, so its gradient is exact
     max_runs: int | None = None  # distinct points, beyond which it is fitted to a subset
+    weighs_runs: bool = False  # it allows for `Hints.sampling`; the others need plain runs
 
 
 def _gp(points: Matrix, outputs: Matrix, hints: Hints, rng: Generator) -> Emulator:
@@ -45,19 +46,29 @@ def _load_auto(arrays: Mapping[str, Array]) -> Emulator:
 
 # The keys are stored in saved emulators.
 FAMILIES: dict[str, Family] = {
-    "gp": Family(_gp, _load_gp, "Gaussian process", max_runs=MAX_RUNS),
+    "gp": Family(_gp, _load_gp, "Gaussian process", max_runs=MAX_RUNS, weighs_runs=True),
     "gp-isotropic": Family(
-        fit_isotropic, load_isotropic, "single-length Gaussian process", max_runs=MAX_RUNS
+        fit_isotropic,
+        load_isotropic,
+        "single-length Gaussian process",
+        max_runs=MAX_RUNS,
+        weighs_runs=True,
     ),
     "gp-bayesian": Family(
-        fit_bayesian, load_bayesian, "fully Bayesian Gaussian process", max_runs=MAX_BAYESIAN_RUNS
+        fit_bayesian,
+        load_bayesian,
+        "fully Bayesian Gaussian process",
+        max_runs=MAX_BAYESIAN_RUNS,
+        weighs_runs=True,
     ),
     "linear": Family(LINEAR.fit, LINEAR.load, "linear model"),
     "gam": Family(GAM.fit, GAM.load, "generalised additive model"),
     "network": Family(fit_network_on_pilot_scales, load_network, "neural network"),
     "forest": Family(FOREST.fit, FOREST.load, "random forest", smooth=False),
     "boosting": Family(BOOSTING.fit, BOOSTING.load, "sum of boosted trees", smooth=False),
-    "auto": Family(fit_auto, _load_auto, "family chosen for each output", smooth=False),
+    "auto": Family(
+        fit_auto, _load_auto, "family chosen for each output", smooth=False, weighs_runs=True
+    ),
 }
 # What a result can hold. The polynomial is fitted only by the staged calibration.
 LOADERS = {name: family.load for name, family in FAMILIES.items()} | {"polynomial": load_polynomial}

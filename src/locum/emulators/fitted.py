@@ -2,6 +2,7 @@
 
 import html
 import io
+import re
 import sys
 import warnings
 import zipfile
@@ -24,7 +25,10 @@ from locum.problem.categories import (
 )
 from locum.problem.errors import InputError, did_you_mean, listed, located
 
-FORMAT = 1  # of the saved file; a higher one is refused
+# Of the saved file; a higher one is refused. Format 2 adds the arrays of `NOISE_ARRAYS`, and a file
+# without them means what it meant in format 1. Such a file is still written as format 1.
+FORMAT = 2
+NOISE_ARRAYS = re.compile(r"_(links|precision|seeds|level_\d+)$")
 MIN_RUNS = 3  # two runs to fit, and one to leave out
 RANGE_MARGIN = 0.05  # share of the runs' range beyond which a prediction is an extrapolation
 
@@ -95,7 +99,8 @@ class FittedEmulator:
         if not self._stochastic:  # what looks like noise is detail that the fit cannot follow
             error, noise = error + noise, np.zeros_like(noise)
         centre = core.transform.of_mean(latent.mean, noise)
-        sd, noise_sd = (core.transform.spread(centre, np.sqrt(v)) for v in (error, noise))
+        sd = core.transform.spread(centre, np.sqrt(error))
+        noise_sd = core.transform.scatter(centre, np.sqrt(noise))
         columns = (core.transform.inverse(centre), sd, noise_sd)
         return Prediction(*(column[:, 0] if self._flat else column for column in columns))
 
@@ -109,7 +114,7 @@ class FittedEmulator:
 
         arrays = prefixed("core", self._core.arrays())
         own = {
-            "locum_format": FORMAT,
+            "locum_format": FORMAT if any(map(NOISE_ARRAYS.search, arrays)) else 1,
             "family": self.family,
             "input_names": self.input_names,
             "output_names": self.output_names,

@@ -102,6 +102,7 @@ def fit_network_on_pilot_scales(
     points: Matrix, outputs: Matrix, hints: Hints, rng: Generator
 ) -> Network:
     """Fit a network on the warps and transforms that a quick Gaussian process finds."""
+    hints.require_plain("network")
     warp, transform = pilot_scales(points, outputs, hints.resolution)
     return fit_network(
         points, outputs, rng, warp=warp, transform=transform, stochastic=hints.stochastic

@@ -152,6 +152,7 @@ class RegressionMethod:
 
     def fit(self, points: Matrix, outputs: Matrix, hints: Hints, rng: Generator) -> Regression:
         """Every choice that `learn` makes is made again in each fold."""
+        hints.require_plain(self.family)
         surface, left_out = self.learn(points, outputs, hints, rng), folds(points, rng, self.folds)
         predicted = [self.predict_left_out(points, outputs, r, hints, rng)[0] for r in left_out]
         rows, transform = np.concatenate(left_out), surface.scales.transform

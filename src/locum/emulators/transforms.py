@@ -5,13 +5,13 @@ transform its outputs and warp its inputs.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
-from locum.problem.arrays import Array, Indices, Matrix, Vector
+from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
 
 NONE, LOG, LOGIT = 0, 1, 2  # these codes are stored in saved emulators
 NAMES = ("none", "log", "logit")
@@ -28,11 +28,20 @@ STRAIGHT_BELOW = 0.1
 class OutputTransform:
     """For each output: y, log(y + c) or log((y + c) / (1 − y + c)), with c its offset.
 
-    Arrays hold the outputs along their last axis.
+    Arrays hold the outputs along their last axis. Where `on_mean` is true the transform is a link:
+    it is the output's mean that is transformed, and not its runs (see `link.py`).
     """
 
     kinds: Indices
     offset: Vector
+    on_mean: Mask | bool = False
+
+    @cached_property
+    def links(self) -> Mask:
+        return (self.kinds != NONE) & self.on_mean
+
+    def as_link(self) -> "OutputTransform":
+        return replace(self, on_mean=True)
 
     @staticmethod
     def none(count: int) -> "OutputTransform":
@@ -41,14 +50,16 @@ class OutputTransform:
     @staticmethod
     def joined(parts: Sequence["OutputTransform"]) -> "OutputTransform":
         kinds = np.concatenate([part.kinds for part in parts])
-        return OutputTransform(kinds, np.concatenate([part.offset for part in parts]))
+        offset = np.concatenate([part.offset for part in parts])
+        return OutputTransform(kinds, offset, np.concatenate([part.links for part in parts]))
 
     def arrays(self) -> dict[str, Array]:
-        return {"kinds": self.kinds, "offset": self.offset}
+        links = {"links": self.links} if self.links.any() else {}
+        return {"kinds": self.kinds, "offset": self.offset, **links}
 
     @staticmethod
     def load(arrays: Mapping[str, Array]) -> "OutputTransform":
-        return OutputTransform(arrays["kinds"], arrays["offset"])
+        return OutputTransform(arrays["kinds"], arrays["offset"], arrays.get("links", False))
 
     def __call__(self, outputs: Array) -> Array:
         above, below = self._margins(outputs)
@@ -84,16 +95,27 @@ class OutputTransform:
         first_order = sd / np.maximum(self.slope(latent), TINY)
         return np.where(self.kinds == NONE, sd, np.arcsinh(2 * first_order) / 2)
 
+    def tilt(self, latent: Array) -> Array:
+        """The second derivative of `inverse`, over the first."""
+        return np.where(self.kinds == LOGIT, -np.tanh(latent / 2), self.kinds == LOG)
+
     def of_mean(self, mean: Matrix, noise: Matrix) -> Matrix:
         """The latent value of an output's mean, to second order in the latent variance `noise`."""
-        tilt = np.where(self.kinds == LOGIT, -np.tanh(mean / 2), self.kinds == LOG)
-        return mean + tilt * noise / 2
+        return mean + self.tilt(mean) * ~self.links * noise / 2
 
-    def skew_bias(self, mean: Matrix, outputs: Matrix) -> Vector:
-        """What `of_mean` leaves out of each output's mean, for runs with these latent means."""
-        noise = self(outputs) - mean
-        second_order = self.slope(mean) * (noise + self.of_mean(mean, noise**2) - mean)
-        return (outputs - self.inverse(mean) - second_order).mean(axis=0)
+    def residual(self, outputs: Array, latent: Array) -> Array:
+        """Runs less their latent mean, in the terms in which their noise has a mean of zero."""
+        linear = (outputs - self.inverse(latent)) / np.maximum(self.slope(latent), TINY)
+        return np.where(self.links, linear, self(outputs) - latent)
+
+    def of_runs(self, latent: Array, residual: Array) -> Array:
+        """The inverse of `residual`."""
+        linear = self.inverse(latent) + self.slope(latent) * residual
+        return np.where(self.links, linear, self.inverse(latent + residual))
+
+    def scatter(self, latent: Matrix, sd: Matrix) -> Matrix:
+        """As `spread`, for the sd of runs about their mean."""
+        return np.where(self.links, self.slope(latent) * sd, self.spread(latent, sd))
 
     def inside(self, outputs: Vector, margin: Vector) -> Vector:
         """The latent values of outputs, once those within `margin` of an end are moved in."""
@@ -107,7 +129,7 @@ class OutputTransform:
         return self.inside(predicted, MIN_END_MARGIN * margin.min(axis=0))
 
     def take(self, outputs: Indices) -> "OutputTransform":
-        return OutputTransform(self.kinds[outputs], self.offset[outputs])
+        return OutputTransform(self.kinds[outputs], self.offset[outputs], self.links[outputs])
 
     def _margins(self, outputs: Array) -> tuple[Array, Array]:
         above = np.maximum(outputs + self.offset, TINY)

@@ -102,10 +102,11 @@ class TargetEmulator:
         flat = points.reshape(-1, points.shape[2])
         latent = self.emulator.predict(flat)
         mean = latent.mean
-        if self.stochastic:
-            # The mean of a noisy output is not the inverse transform of its latent mean.
+        transform = self.emulator.transform
+        if self.stochastic and transform.kinds[~transform.links].any():
+            # Without a link, the mean of a noisy output is not the inverse transform of the fit.
             noise = per_output(self.emulator.groups, self.emulator.noise(flat), mean.shape[1])
-            mean = self.emulator.transform.of_mean(mean, noise)
+            mean = transform.of_mean(mean, noise)
         shape = (*points.shape[:2], -1)
         scale = latent.scale + self.roughness(flat)
         mean = mean.reshape(shape)[:, self.layout.site, self.layout.output]

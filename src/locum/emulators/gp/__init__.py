@@ -7,7 +7,8 @@ Symbols used throughout this package:
     U         (n, d) W divided by the length scales ℓ
     Z         (n, d + 1) W − ½ and a column of ones: the linear trend
     Y         (n, m) centred latent outputs
-    K         (n, n) R(U) + τ Z Zᵀ + diag(g / precision), shared by the outputs of a group
+    K         (n, n) R(U) + τ Z Zᵀ + diag(g / precision) + S, shared by the outputs of a group
+    S         (n, n) the covariance of the noise of runs that share a seed
     τ, g      variance of the trend, and the nugget (noise variance), in multiples of σ²
     A         (n, m) K⁻¹Y
     σ²        (m,) each output's variance, profiled out of the likelihood

@@ -7,12 +7,12 @@ noise; here the many components that hold little else are fitted together, and c
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from locum.emulators.emulator import ErrorGroup, HeldOut, Latent
-from locum.emulators.gp.fitting import fit_groups, pilot_scales
+from locum.emulators.gp.fitting import fit_groups, pilot_responses
 from locum.emulators.gp.model import GaussianProcess, load_gp
 from locum.emulators.sampling import Sampling
 from locum.emulators.transforms import NONE, InputWarp, OutputTransform, candidates
@@ -91,16 +91,18 @@ def fit_components(
     The components are orthogonal in the targets' standard errors, which keeps the posterior's
     density cheap. See `Hyperparameters.slack` for `remoteness`.
     """
-    transform = _common_transform(
-        pilot_scales(points, outputs, resolution, remoteness, sampling)[1], outputs, resolution
+    common = partial(_common_transform, outputs=outputs, resolution=resolution)
+    responses, _ = pilot_responses(
+        points, outputs, resolution, remoteness, sampling or Sampling(), revised=common
     )
-    latent, varies = transform(outputs), np.ptp(outputs, axis=0) > 0
+    transform, latent, sampling = responses.transform, responses.working, responses.sampling
+    varies = np.ptp(outputs, axis=0) > 0
     mixed = np.flatnonzero(np.isfinite(sd) & varies)
     part = transform.take(mixed)
     target = part.inside(centre[mixed], sd[mixed] / 2)
     unit = sd[mixed] / part.slope(target)
     variance, axes = _principal_axes(
-        (latent[:, mixed] - target) / unit, (sampling or Sampling()).precision(len(points))
+        (latent[:, mixed] - target) / unit, sampling.precision(len(latent))
     )
 
     mixing, components = np.eye(len(sd)), latent.copy()
@@ -110,9 +112,8 @@ def fit_components(
     groups: list[Indices] = [mixed[band == each] for each in np.unique(band)]
     if len(others := np.setdiff1d(np.flatnonzero(varies), mixed)):
         groups.append(others)
-    return Components(
-        fit_groups(points, components, groups, remoteness, sampling), mixing, transform
-    )
+    inner = fit_groups(responses.points, components, groups, responses.remoteness, sampling)
+    return Components(replace(responses, mixing=mixing).conditioned(inner), mixing, transform)
 
 
 def _common_transform(

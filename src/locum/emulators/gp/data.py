@@ -20,6 +20,7 @@ class Training:
     scatter: Matrix  # (n, m): their sum of squares about their mean, weighted by their sizes
     remoteness: Vector  # zero for runs that must be matched; see `Hyper.slack`
     precision: Vector  # the sum of their sizes, over the reference size
+    seeds: Indices | None = None  # see `Sampling.shared_seeds`; such a run has a row to itself
 
     def __len__(self) -> int:
         return len(self.points)
@@ -42,6 +43,18 @@ class Training:
         """The mean of each column, weighted so that small runs do not put their noise in it."""
         return np.average(values, axis=0, weights=self.sizes)
 
+    @cached_property
+    def overlap(self) -> tuple[Matrix, Matrix]:
+        """The covariance of two runs' noise, were it the same for each individual that they share.
+
+        It is 1 over the larger size. The first matrix is for runs of one size, and the second
+        for runs of which one holds the other's individuals and more. Their diagonals are zero.
+        """
+        seeds, size = np.full(len(self), -1) if self.seeds is None else self.seeds, self.precision
+        overlap = ((seeds[:, None] == seeds) & (seeds >= 0)) / np.maximum(size[:, None], size)
+        np.fill_diagonal(overlap, 0)
+        return overlap * (size[:, None] == size), overlap * (size[:, None] != size)
+
     def rows(self, rows: Indices) -> "Training":
         return Training.load({name: column[rows] for name, column in self.arrays().items()})
 
@@ -52,13 +65,16 @@ class Training:
         replicates = {"means": self.means, "counts": self.counts, "scatter": self.scatter}
         if (self.precision != self.counts).any():
             replicates["precision"] = self.precision
+        if self.seeds is not None:
+            replicates["seeds"] = self.seeds
         return {"points": self.points, **replicates, "remoteness": self.remoteness}
 
     @staticmethod
     def load(arrays: Mapping[str, Array]) -> "Training":
         replicates = arrays["means"], arrays["counts"], arrays["scatter"]
         precision = arrays.get("precision", arrays["counts"])
-        return Training(arrays["points"], *replicates, arrays["remoteness"], precision)
+        sampling = precision, arrays.get("seeds")
+        return Training(arrays["points"], *replicates, arrays["remoteness"], *sampling)
 
 
 def independent_outputs(outputs: Matrix, weights: Vector | None = None) -> float:
@@ -79,11 +95,20 @@ def distinct(points: Matrix) -> tuple[Indices, Indices]:
     return first[order], np.argsort(order)[inverse]
 
 
+def replicate_groups(points: Matrix, sampling: Sampling | None) -> tuple[Indices, Indices]:
+    """As `distinct`, but a run that shares its seed is no independent replicate of any other."""
+    if sampling is None or (seeds := sampling.shared_seeds()) is None:
+        return distinct(points)
+    sizes = sampling.precision(len(points)) * (seeds >= 0)
+    return distinct(np.column_stack([points, seeds, sizes]))
+
+
 def reduce_replicates(
     points: Matrix, latent: Matrix, remoteness: Vector, sampling: Sampling | None = None
 ) -> Training:
-    first, site = distinct(points)
-    sizes = (sampling or Sampling()).precision(len(points))
+    sampling = sampling or Sampling()
+    first, site = replicate_groups(points, sampling)
+    sizes, seeds = sampling.precision(len(points)), sampling.shared_seeds()
     counts, scatter = np.ones(len(first)), np.zeros((len(first), latent.shape[1]))
     means, precision = latent[first], sizes[first]
     if len(first) < len(points):
@@ -94,7 +119,8 @@ def reduce_replicates(
         np.add.at(shift, site, sizes[kept, None] * deviation / precision[site, None])
         np.add.at(scatter, site, sizes[kept, None] * (deviation - shift[site]) ** 2)
         means = means + shift
-    return Training(points[first], means, counts, scatter, remoteness[first], precision)
+    seeds = None if seeds is None else seeds[first]
+    return Training(points[first], means, counts, scatter, remoteness[first], precision, seeds)
 
 
 def _not_copies(site: Indices, latent: Matrix) -> Indices:

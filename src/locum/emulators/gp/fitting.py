@@ -5,15 +5,16 @@ outputs are then split into groups where that predicts left-out runs better, and
 its kernel. Last, each group is polished on more runs, and conditioned on them all.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from locum.emulators.gp.data import Training, distinct, reduce_replicates
+from locum.emulators.gp.data import Training, distinct, reduce_replicates, replicate_groups
 from locum.emulators.gp.kernels import KERNELS, Hyperparameters, first_guess, likely_warp
 from locum.emulators.gp.likelihood import Derivatives, Factored, factor_with_jitter, optimise
 from locum.emulators.gp.model import GaussianProcess, Group
+from locum.emulators.gp.responses import Responses
 from locum.emulators.sampling import Sampling
 from locum.emulators.transforms import InputWarp, OutputTransform, candidates, chosen_transform
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
@@ -25,6 +26,10 @@ MAX_RUNS = 3000  # bounds time and memory: K then takes 72 MB for each group
 MAX_GROUPS = 6  # bounds the time of a prediction, which each group adds to
 TRANSFORM_ROUNDS = 3  # alternations between choosing transforms and refitting hyperparameters
 TRANSFORM_MARGIN = 1.0  # log density, over all runs, by which a transform must beat none
+# Alternations between working responses and hyperparameters, and the gain in log likelihood a run
+# below which they end: errors 5% smaller.
+LINK_ROUNDS, MIN_LINK_GAIN = 3, 0.05
+NOISY_NUGGETS = (-8.0, -5.0, -2.0, 1.0, 4.0)  # log g, from noise that is faint to noise that is all
 SMOOTHEST = next(iter(KERNELS))
 MAX_UNEXPLAINED_SHARE = 0.05  # of an output's variance; above it, the search starts again
 RESTART_LENGTHS = (0.3, 0.12, 0.05)  # length scales for that start, over the usual ones
@@ -50,11 +55,57 @@ def fit_gp(
     """Fit to at most `max_runs` distinct points, taken evenly from these.
 
     See `transforms.candidates` for `resolution` and `Hyperparameters.slack` for `remoteness`.
+    `sampling` says that the model is stochastic: its transforms are then links on the mean.
     """
     remoteness = np.zeros(len(points)) if remoteness is None else remoteness
-    shared, transform = _search(points, outputs, remoteness, resolution, sampling)
+    if sampling is None:
+        shared, transform = _search(points, outputs, remoteness, resolution)
+        groups = [] if shared is None else _grouped(shared, max_groups)
+        return _conditioned(points, outputs, transform, remoteness, groups, None, max_runs)
+    responses, shared = pilot_responses(points, outputs, resolution, remoteness, sampling, max_runs)
     groups = [] if shared is None else _grouped(shared, max_groups)
-    return _conditioned(points, outputs, remoteness, transform, groups, sampling, max_runs)
+    none, runs = OutputTransform.none(outputs.shape[1]), (responses.points, responses.working)
+    gp = _conditioned(*runs, none, responses.remoteness, groups, responses.sampling)
+    return replace(responses.conditioned(gp), transform=responses.transform)
+
+
+def pilot_responses(
+    points: Matrix,
+    outputs: Matrix,
+    resolution: Vector | None,
+    remoteness: Vector,
+    sampling: Sampling,
+    max_runs: int = MAX_RUNS,
+    revised: Callable[[OutputTransform], OutputTransform] = lambda chosen: chosen,
+) -> tuple[Responses, Group | None]:
+    """A stochastic model's working responses, and one correlation for all the outputs that vary.
+
+    `revised` may change the transforms that the outputs choose.
+    """
+    rows = _even_subset(points, outputs, max_runs)
+    points, outputs, remoteness = points[rows], outputs[rows], remoteness[rows]
+    sampling = sampling.take(rows)
+    shared, transform = _search(points, outputs, remoteness, resolution, sampling)
+    link = revised(transform).as_link()
+    responses = Responses(points, outputs, remoteness, sampling, link, link(outputs))
+    if shared is None:
+        return responses, None
+    few = _even_subset(points, outputs, _search_size(points))
+    for attempt in range(LINK_ROUNDS):
+        whole = shared
+        if len(few) < len(points):
+            data = responses.training().outputs(shared.outputs)
+            whole = replace(shared, fit=factor_with_jitter(data, shared.fit.hyper))
+        responses = responses if attempt else responses.with_intervals([whole])
+        if not link.kinds.any() and responses.intervals is None:
+            break
+        responses = responses.settled([whole])
+        data = responses.training(few).outputs(shared.outputs)
+        start = factor_with_jitter(data, shared.fit.hyper)
+        shared = replace(shared, fit=optimise(start))
+        if start.objective - shared.fit.objective < MIN_LINK_GAIN * len(data):
+            break
+    return responses, shared
 
 
 def fit_groups(
@@ -66,38 +117,33 @@ def fit_groups(
 ) -> GaussianProcess:
     """Fit outputs that are already on their scales, in groups that are already known."""
     rows = _even_subset(points, outputs, _search_size(points))
-    data = reduce_replicates(
-        points[rows], outputs[rows], remoteness[rows], sampling and sampling.take(rows)
-    )
+    some = sampling and sampling.take(rows)
+    data = reduce_replicates(points[rows], outputs[rows], remoteness[rows], some)
     guess = first_guess(likely_warp(points), SMOOTHEST)
-    fits = [optimise(factor_with_jitter(data.outputs(group), guess)) for group in groups]
+    fits = [optimise(_start(data.outputs(group), guess, sampling)) for group in groups]
     found = [Group(group, _best_kernel(fit)) for group, fit in zip(groups, fits, strict=True)]
-    return _conditioned(
-        points, outputs, remoteness, OutputTransform.none(outputs.shape[1]), found, sampling
-    )
+    none = OutputTransform.none(outputs.shape[1])
+    return _conditioned(points, outputs, none, remoteness, found, sampling)
 
 
 def _conditioned(
     points: Matrix,
     outputs: Matrix,
-    remoteness: Vector,
     transform: OutputTransform,
+    remoteness: Vector,
     groups: list[Group],
     sampling: Sampling | None,
     max_runs: int = MAX_RUNS,
 ) -> GaussianProcess:
     def training(size: int) -> Training:
         rows = _even_subset(points, outputs, size)
-        return reduce_replicates(
-            points[rows],
-            transform(outputs[rows]),
-            remoteness[rows],
-            sampling and sampling.take(rows),
-        )
+        some = sampling and sampling.take(rows)
+        return reduce_replicates(points[rows], transform(outputs[rows]), remoteness[rows], some)
 
     data = training(max_runs)
     polish = training(POLISH_RUNS) if len(data) > POLISH_RUNS else data
-    parts = [replace(group, fit=_polished(group, polish, data)) for group in groups]
+    noisy = sampling is not None
+    parts = [replace(group, fit=_polished(group, polish, data, noisy)) for group in groups]
     return GaussianProcess(data, transform, tuple(parts))
 
 
@@ -145,16 +191,30 @@ def _search(
 
     def factored(transform: OutputTransform, hyper: Hyperparameters) -> Factored:
         data = reduce_replicates(points, transform(outputs), remoteness, sampling)
+        if hyper is guess:
+            return _start(data.outputs(varying), hyper, sampling)
         return factor_with_jitter(data.outputs(varying), hyper)
 
-    fit, single = factored(transform, guess), outputs[distinct(points)[0]]
+    fit, single = factored(transform, guess), outputs[replicate_groups(points, sampling)[0]]
     for attempt in range(TRANSFORM_ROUNDS):
         chosen = _best_transform(fit, single, options)
         if attempt and np.array_equal(chosen.kinds, transform.kinds):
             break
-        transform, fit = chosen, optimise(factored(chosen, fit.hyper))
+        transform, fit = (
+            chosen,
+            optimise(factored(chosen, fit.hyper if attempt or sampling is None else guess)),
+        )
         fit = fit if attempt else _or_shorter_lengths(_or_logarithms(fit))
     return Group(varying, fit), transform
+
+
+def _start(data: Training, guess: Hyperparameters, sampling: Sampling | None) -> Factored:
+    """A stochastic model starts from the likeliest size of noise.
+
+    From too little, the search shortens the length scales until the process itself is the noise.
+    """
+    guesses = [guess] if sampling is None else map(guess.with_nugget, NOISY_NUGGETS)
+    return min((factor_with_jitter(data, each) for each in guesses), key=lambda at: at.objective)
 
 
 def _search_size(points: Matrix) -> int:
@@ -229,15 +289,16 @@ def _best_kernel(fit: Factored) -> Factored:
     return fit
 
 
-def _polished(group: Group, polish: Training, data: Training) -> Factored:
+def _polished(group: Group, polish: Training, data: Training, noisy: bool) -> Factored:
     """Take a group's fit from the runs of the search to all of them."""
     fit = group.fit
     if len(polish) > len(fit.data):
         fit = optimise(factor_with_jitter(polish.outputs(group.outputs), fit.hyper), POLISH_STEPS)
     if np.median(fit.nugget / fit.data.precision / fit.left_out_variance) > MIN_NOISE_SHARE:
         fit = _with_varying_noise(fit)
-    if len(data) > len(fit.data):
-        fit = factor_with_jitter(data.outputs(group.outputs), fit.hyper)
+    if noisy or len(data) > len(fit.data):
+        hyper = fit.hyper.with_free_level() if noisy else fit.hyper
+        fit = factor_with_jitter(data.outputs(group.outputs), hyper)
     return fit
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from locum.emulators.transforms import InputWarp
 from locum.problem.arrays import Array, Matrix, Vector
@@ -20,6 +21,10 @@ TREND = (-1.0, 3.0, -12.0, 7.0)
 NUGGET = (-12.0, 6.0, -23.0, 7.0)  # centred near zero noise, since many models are deterministic
 SLACK = (-12.0, 6.0, -30.0, 5.0)
 NOISE_SLOPE = (0.0, 1.5, -12.0, 12.0)
+# The noise of two runs with one seed has the correlation ρ exp(−distance / λ), times ν if their
+# sizes differ. These are for logit ρ, log λ and logit ν. The runs span a distance of one or so.
+SHARED_SEED = ((0.0, 3.0, -7.0, 9.0), (0.0, 2.0, -7.0, 7.0), (0.0, 3.0, -7.0, 9.0))
+FREE_LEVEL = 30.0  # in nuggets; the level's error variance is then within 3% of a flat prior's
 BEND_SD, MAX_BEND = 1.5, 12.0  # the prior of each bend κ
 USUAL_BEND = 1.0  # the least prior centre for a positive input, unless its logarithm bends less
 FIRST_NUGGET = -8.0  # the search starts with some noise, so that K is well conditioned
@@ -73,11 +78,16 @@ KERNELS = {
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """`values` holds log ℓ, the bends κ, log τ, log g, log slack, then any noise slopes."""
+    """`values` holds log ℓ, the bends κ, log τ, log g, log slack, then any noise slopes.
+
+    If it is `seeded`, those of `SHARED_SEED` come last.
+    """
 
     kernel: str
     span: InputWarp
     values: Vector
+    seeded: bool = False
+    level: float = 0.0  # the variance of a constant, besides the trend's; see `with_free_level`
 
     @cached_property
     def inputs(self) -> int:
@@ -107,7 +117,29 @@ class Hyperparameters:
 
     @cached_property
     def noise_slopes(self) -> Vector:
-        return self.values[2 * self.inputs + 3 :]
+        return self.values[self.noise_terms][2:]
+
+    @cached_property
+    def noise_terms(self) -> slice:
+        """Where `values` holds log g, log slack and the noise slopes."""
+        return slice(2 * self.inputs + 1, len(self.values) - self.seeded * len(SHARED_SEED))
+
+    @cached_property
+    def sharing(self) -> tuple[float, float, float]:
+        """ρ, λ and ν."""
+        if not self.seeded:
+            return 0.0, 1.0, 0.0
+        share, length, nested = self.values[-len(SHARED_SEED) :]
+        return float(expit(share)), float(np.exp(length)), float(expit(nested))
+
+    def seed_distances(self, points: Matrix) -> Matrix:
+        """The distances between the points, over λ.
+
+        Between two runs with one seed, a number of individuals in proportion to the distance
+        change their fate. So the noise is rough, as Brownian motion is.
+        """
+        spanned = self.span(points) - 0.5
+        return np.sqrt(squared_distances(spanned, spanned) / self.inputs) / self.sharing[1]
 
     def noise_features(self, points: Array) -> Array:
         """The log of the nugget is linear in these: each input and its square."""
@@ -123,21 +155,35 @@ class Hyperparameters:
     def with_kernel(self, kernel: str) -> "Hyperparameters":
         values = self.values.copy()
         values[: self.inputs] += np.log(KERNELS[kernel].length / KERNELS[self.kernel].length)
-        return Hyperparameters(kernel, self.span, values)
+        return replace(self, kernel=kernel, values=values)
 
     def with_lengths(self, share: float) -> "Hyperparameters":
         values = self.values.copy()
         values[: self.inputs] += np.log(share)
         return replace(self, values=values)
 
+    def with_nugget(self, log_nugget: float) -> "Hyperparameters":
+        values = self.values.copy()
+        values[2 * self.inputs + 1] = log_nugget
+        return replace(self, values=values)
+
     def with_varying_noise(self) -> "Hyperparameters":
         slopes = np.zeros(2 * self.inputs - len(self.noise_slopes))
-        return replace(self, values=np.append(self.values, slopes))
+        return replace(self, values=np.insert(self.values, self.noise_terms.stop, slopes))
+
+    def with_free_level(self) -> "Hyperparameters":
+        """Count the error of the prior mean, which is the mean of the noisy runs.
+
+        Otherwise an output that is flat would seem to be known exactly, whatever its noise.
+        """
+        return replace(self, level=FREE_LEVEL * float(np.exp(self.values[2 * self.inputs + 1])))
+
+    def with_shared_seeds(self) -> "Hyperparameters":
+        values = np.append(self.values, [centre for centre, *_ in SHARED_SEED])
+        return self if self.seeded else replace(self, values=values, seeded=True)
 
     def with_more_jitter(self) -> "Hyperparameters":
-        values = self.values.copy()
-        values[2 * self.inputs + 1] += np.log(10)
-        return replace(self, values=values)
+        return self.with_nugget(self.values[2 * self.inputs + 1] + np.log(10))
 
     @cached_property
     def prior(self) -> Matrix:
@@ -150,8 +196,8 @@ class Hyperparameters:
         bends = [
             (bend, BEND_SD, min(bend, 0) - MAX_BEND, MAX_BEND + bend) for bend in self.span.bend
         ]
-        slopes = [NOISE_SLOPE] * len(self.noise_slopes)
-        return np.array([*[length] * self.inputs, *bends, TREND, NUGGET, SLACK, *slopes]).T
+        rest = [NOISE_SLOPE] * len(self.noise_slopes) + [*SHARED_SEED] * self.seeded
+        return np.array([*[length] * self.inputs, *bends, TREND, NUGGET, SLACK, *rest]).T
 
 
 def likely_warp(points: Matrix) -> InputWarp:

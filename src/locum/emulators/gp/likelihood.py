@@ -85,6 +85,35 @@ class Factored:
         """(n, m): each run's mean less its prediction from the other runs."""
         return self.weights * self.left_out_variance[:, None]
 
+    @cached_property
+    def held_out(self) -> tuple[Matrix, Vector]:
+        """Residuals and their variances, with each run left out along with all of its seed.
+
+        Other runs with its seed would predict its noise, and flatter the fit. For the rows B of
+        one seed, the residuals are (K⁻¹)_BB⁻¹ A_B.
+        """
+        residuals, variance, seeds = self.residuals, self.left_out_variance.copy(), self.data.seeds
+        for seed in () if seeds is None else np.unique(seeds[seeds >= 0]):
+            rows = np.flatnonzero(seeds == seed)
+            block = np.linalg.inv(self.inverse_cholesky[:, rows].T @ self.inverse_cholesky[:, rows])
+            residuals[rows], variance[rows] = block @ self.weights[rows], np.diag(block)
+        return residuals, variance
+
+    @cached_property
+    def shared_noise(self) -> Matrix:
+        return _shared_noise(self.data, self.hyper)
+
+    def noise_times(self, weights: Matrix) -> Matrix:
+        """The noise's part of K, times `weights`. For A, it is the estimate of each run's noise."""
+        own = (self.nugget / self.data.precision)[:, None] * weights
+        return own + self.shared_noise @ weights if self.hyper.seeded else own
+
+    def with_data(self, data: Training) -> "Factored":
+        """For other outputs of the same runs, with nothing factorised or inverted again."""
+        other = replace(self, data=data)
+        vars(other)["inverse_cholesky"] = self.inverse_cholesky
+        return other
+
     def solve(self, right: Matrix) -> Matrix:
         return lapack.dpotrs(self.cholesky, right, lower=1)[0]
 
@@ -110,6 +139,13 @@ def _invert_lower(lower: Matrix) -> Matrix:
     return inverse
 
 
+def _shared_noise(data: Training, hyper: Hyperparameters) -> Matrix:
+    """What shared seeds add to K (Pearce, Poloczek and Branke 2022). Its diagonal is zero."""
+    (share, _, nested), (equal, unequal) = hyper.sharing, data.overlap
+    sd, decay = np.sqrt(hyper.nugget(data.points)), np.exp(-hyper.seed_distances(data.points))
+    return share * np.outer(sd, sd) * decay * (equal + nested * unequal)
+
+
 def factor(data: Training, hyper: Hyperparameters) -> Factored | None:
     """Factorise K. The result is None when K is not positive definite in floating point."""
     warped = hyper.warp(data.points)
@@ -117,6 +153,10 @@ def factor(data: Training, hyper: Hyperparameters) -> Factored | None:
     covariance = KERNELS[hyper.kernel].correlation(squared_distances(scaled, scaled)).T
     blas.dsyrk(hyper.trend, trend_basis(warped), beta=1, c=covariance, lower=1, overwrite_c=1)
     nugget = hyper.nugget(data.points)
+    if hyper.level:
+        covariance += hyper.level
+    if hyper.seeded:
+        covariance += _shared_noise(data, hyper)
     diagonal = np.einsum("ii->i", covariance)
     diagonal += nugget / data.precision + hyper.slack * data.remoteness
     cholesky, failed = lapack.dpotrf(covariance, lower=1, overwrite_a=1)
@@ -125,6 +165,7 @@ def factor(data: Training, hyper: Hyperparameters) -> Factored | None:
 
 def factor_with_jitter(data: Training, hyper: Hyperparameters) -> Factored:
     """Factorise K, raising the nugget just as far as that needs."""
+    hyper = hyper if data.seeds is None else hyper.with_shared_seeds()
     while (factored := factor(data, hyper)) is None:
         hyper = hyper.with_more_jitter()
     return factored
@@ -148,6 +189,15 @@ class Derivatives:
         )
         self.diagonals = self.features * (at.nugget / at.data.precision)[:, None]
         self.diagonals[:, 1] = hyper.slack * at.data.remoteness
+        self.by_sharing: list[Matrix] = []  # dK, for each of `kernels.SHARED_SEED`
+        if hyper.seeded:
+            share, _, nested = hyper.sharing
+            factors = (
+                1 - share,
+                hyper.seed_distances(points),
+                (1 - nested) * (at.data.overlap[1] > 0),
+            )
+            self.by_sharing = [at.shared_noise * factor for factor in factors]
 
     def gradient(self) -> Vector:
         """The gradient of `loss`: ½ tr(M dK), with M = K⁻¹ − mean over outputs of a aᵀ / σ²."""
@@ -159,6 +209,11 @@ class Derivatives:
         by_noise = np.diag(m) @ self.diagonals / 2
         replicates = at.data.counts - 1 - (at.data.scatter / at.variance).mean(axis=1) / at.nugget
         by_noise += replicates @ self.features / 2
+        if hyper.seeded:
+            lower = np.tril(m, -1)
+            shared = lower * at.shared_noise
+            by_noise += (shared.sum(axis=0) + shared.sum(axis=1)) @ self.features / 2
+            by_noise = np.append(by_noise, [(lower * each).sum() for each in self.by_sharing])
 
         m *= self.steepness.T
         product = blas.dsymm(1, m, np.column_stack([self.scaled, self.basis[:, -1]]), lower=1)
@@ -178,7 +233,11 @@ class Derivatives:
         by_length = u * (u * f - 2 * fu) + fuu
         by_bend = u * (ft - t * f) + t * fu - fut
         by_bend += hyper.trend * (self.bending * za[:-1] + z[:, :-1] * (a.T @ self.bending))
-        return np.column_stack([by_length, by_bend, hyper.trend * z @ za, self.diagonals * a])
+        by_noise, by_sharing = self.diagonals * a, [each @ a for each in self.by_sharing]
+        if hyper.seeded:
+            shared = self.at.shared_noise
+            by_noise += (self.features * (shared @ a) + shared @ (self.features * a)) / 2
+        return np.column_stack([by_length, by_bend, hyper.trend * z @ za, by_noise, *by_sharing])
 
     def curvature(self) -> Matrix:
         """The average information, ½ (dK a)ᵀ K⁻¹ (dK a) (Gilmour, Thompson and Cullis 1995).
@@ -187,8 +246,7 @@ class Derivatives:
         factorisations that L-BFGS does.
         """
         at, counts = self.at, self.at.data.counts
-        size = len(at.hyper.values)
-        noise = slice(size - self.features.shape[1], size)
+        size, noise = len(at.hyper.values), at.hyper.noise_terms
         curvature, along = np.zeros((size, size)), np.zeros((size, size))
         for a in _sketch(self.standard).T:
             moved = self.times(a)
@@ -212,7 +270,11 @@ class Derivatives:
         za = a.T @ self.basis
         by_bend += hyper.trend * za[:, :-1] * (a.T @ self.bending)
         by_trend = hyper.trend * (za**2).sum(axis=1) / 2
-        return np.column_stack([by_length, by_bend, by_trend, a.T**2 @ self.diagonals / 2])
+        by_noise = a.T**2 @ self.diagonals / 2
+        if hyper.seeded:
+            by_noise += (a * (self.at.shared_noise @ a)).T @ self.features / 2
+        by_sharing = [(a * (each @ a)).sum(axis=0) / 2 for each in self.by_sharing]
+        return np.column_stack([by_length, by_bend, by_trend, by_noise, *by_sharing])
 
 
 def _sketch(columns: Matrix) -> Matrix:

@@ -54,6 +54,8 @@ class Group:
         squared = squared_distances((a - 0.5) / hyper.lengths, (b - 0.5) / hyper.lengths)
         covariance = KERNELS[hyper.kernel].correlation(squared)
         covariance += (hyper.trend * trend_basis(a)) @ trend_basis(b).swapaxes(-1, -2)
+        if hyper.level:
+            covariance += hyper.level
         return covariance
 
     def whiten(self, cross: Matrix) -> Matrix:
@@ -62,7 +64,8 @@ class Group:
 
     def left_out(self) -> tuple[Matrix, Vector]:
         """The mean and the scale c of each run, predicted from the others."""
-        return self.fit.data.means - self.fit.residuals, self.fit.left_out_variance
+        residuals, variance = self.fit.held_out
+        return self.fit.data.means - residuals, variance
 
     def noise(self, points: Matrix) -> Vector:
         return self.fit.hyper.nugget(points)
@@ -79,7 +82,7 @@ class Group:
             mean[rows] = cross @ fit.weights
             whitened = self.whiten(cross)
             explained[rows] = np.einsum("ij,ij->i", whitened, whitened)
-        prior = 1 + fit.hyper.trend * (1 + ((warped - 0.5) ** 2).sum(axis=1))
+        prior = 1 + fit.hyper.level + fit.hyper.trend * (1 + ((warped - 0.5) ** 2).sum(axis=1))
         return mean + fit.data.centre, np.maximum(prior - explained, ROUNDING * prior)
 
     def covariance(self, a: Array, b: Array) -> Array:
@@ -104,6 +107,7 @@ class Group:
     def arrays(self) -> dict[str, Array]:
         hyper = self.fit.hyper
         arrays = {"outputs": self.outputs, "kernel": np.array(hyper.kernel)}
+        arrays |= {"level": np.array(hyper.level)} if hyper.level else {}
         return arrays | {"span": hyper.span.stacked(), "hyperparameters": hyper.values}
 
 
@@ -113,6 +117,7 @@ class GaussianProcess:
     transform: OutputTransform
     parts: tuple[Group, ...]
     family: str = "gp"
+    natural: Matrix | None = None  # see `HeldOut.natural`
 
     @property
     def groups(self) -> list[ErrorGroup]:
@@ -134,7 +139,7 @@ class GaussianProcess:
         scale = np.empty((len(self.data), len(self.parts)))
         for g, part in enumerate(self.parts):
             predicted[:, part.outputs], scale[:, g] = part.left_out()
-        return HeldOut(self.data.points, self.data.means, predicted, scale)
+        return HeldOut(self.data.points, self.data.means, predicted, scale, self.natural)
 
     def predict(self, points: Matrix) -> Latent:
         mean = np.tile(self.data.means[0], (len(points), 1))  # right for the constant outputs
@@ -171,6 +176,8 @@ def load_gp(arrays: Mapping[str, Array]) -> GaussianProcess:
     parts = []
     for g in range(int(arrays["groups"])):
         outputs, span = arrays[f"outputs_{g}"], InputWarp(*arrays[f"span_{g}"])
-        hyper = Hyperparameters(str(arrays[f"kernel_{g}"]), span, arrays[f"hyperparameters_{g}"])
+        kernel, values = str(arrays[f"kernel_{g}"]), arrays[f"hyperparameters_{g}"]
+        level = float(arrays.get(f"level_{g}", 0.0))
+        hyper = Hyperparameters(kernel, span, values, data.seeds is not None, level)
         parts.append(Group(outputs, factor_with_jitter(data.outputs(outputs), hyper)))
     return GaussianProcess(data, OutputTransform.load(arrays), tuple(parts))

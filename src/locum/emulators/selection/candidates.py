@@ -29,16 +29,22 @@ Fit = Callable[[Matrix, Matrix, Hints, Generator], Emulator]
 
 def fit_screened(points: Matrix, outputs: Matrix, hints: Hints, rng: Generator) -> list[Part]:
     """Fit each group of outputs again without the inputs that do nothing. Outputs must vary."""
-    whole, parts = fit_gp(points, outputs, resolution=hints.resolution), []
+    whole, parts = fit_gp(points, outputs, resolution=hints.resolution, sampling=hints.sampling), []
     for group in whole.parts:
         inputs, columns = _active_inputs(group), group.outputs
         if len(inputs) < points.shape[1]:
             resolution = hints.of(columns).resolution
-            fit = fit_gp(points[:, inputs], outputs[:, columns], resolution=resolution)
+            fit = fit_gp(
+                points[:, inputs],
+                outputs[:, columns],
+                resolution=resolution,
+                sampling=hints.sampling,
+            )
         else:
             alone = (replace(group, outputs=np.arange(len(columns))),)
             data, transform = whole.data.outputs(columns), whole.transform.take(columns)
-            fit = replace(whole, data=data, transform=transform, parts=alone)
+            natural = None if whole.natural is None else whole.natural[:, columns]
+            fit = replace(whole, data=data, transform=transform, parts=alone, natural=natural)
         parts.append(Part(fit, inputs, columns))
     return parts
 

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.random import Generator
 
 from locum.emulators.combined import Combined, Part, joint_groups, joint_transform
-from locum.emulators.emulator import HeldOut, Hints
+from locum.emulators.emulator import HeldOut, Hints, per_output
+from locum.emulators.gp.fitting import fit_gp
 from locum.emulators.regression import Regression
 from locum.emulators.residuals import interval_sd
 from locum.emulators.selection.candidates import CANDIDATES
@@ -72,6 +73,8 @@ def compare(
     tolerance: Vector | float | None = None,
 ) -> Comparison:
     """`tolerance` is in the outputs' units: one for all, or one each, with NaN for none."""
+    if not hints.is_plain:
+        return _unopposed(points, outputs, hints, input_names, output_names)
     tolerances = np.broadcast_to(np.array(tolerance, dtype=float), len(output_names))
     with one_thread():
         results, tested = cross_validate(CANDIDATES, points, outputs, hints, rng)
@@ -87,21 +90,50 @@ def compare(
         for score in scores[j]:
             chosen = bool(score.family == winners[j])
             inputs = used[j] if chosen else results[score.family].votes[j] > 0
-            rows.append(
-                {
-                    "output": name,
-                    "family": score.family,
-                    "rmse": score.rmse,
-                    "largest_error": score.largest,
-                    "coverage": score.coverage,
-                    "inputs_used": [input_names[i] for i in np.flatnonzero(inputs).tolist()],
-                    "chosen": chosen,
-                    "runs_tested": len(score.squares),
-                }
-            )
+            names = [input_names[i] for i in np.flatnonzero(inputs).tolist()]
+            rows.append(_row(name, score, names, chosen))
     reasons = tuple(reason for _, reason in verdicts)
     by_name = dict(zip(output_names, reasons, strict=True))
     return Comparison(replace(emulator, reasons=reasons), rows, by_name)
+
+
+def _unopposed(
+    points: Matrix,
+    outputs: Matrix,
+    hints: Hints,
+    input_names: Sequence[str],
+    output_names: Sequence[str],
+) -> Comparison:
+    """The Gaussian process, with its own held-out errors. The folds would treat all runs alike."""
+    with one_thread():
+        gp = fit_gp(points, outputs, resolution=hints.resolution, sampling=hints.sampling)
+    held, count = gp.held_out, len(output_names)
+    errors = np.abs(held.outputs(gp.transform) - gp.transform.inverse(held.predicted))
+    reach = Z_95 * np.sqrt(per_output(gp.groups, held.scale, count))
+    coverage = (np.abs(held.observed - held.predicted) <= reach).mean(axis=0)
+    rows = [
+        _row(name, Score("gp", errors[:, j] ** 2, float(coverage[j])), list(input_names), True)
+        for j, name in enumerate(output_names)
+    ]
+    reason = "Chose gp with no comparison, since the runs differ in size or share seeds."
+    part = Part(gp, np.arange(points.shape[1]), np.arange(count))
+    emulator = Combined(
+        (part,), InputWarp.spanning(points), held, np.ones(count), (reason,) * count
+    )
+    return Comparison(emulator, rows, dict.fromkeys(output_names, reason))
+
+
+def _row(output: str, score: Score, inputs_used: list[str], chosen: bool) -> dict[str, Any]:
+    return {
+        "output": output,
+        "family": score.family,
+        "rmse": score.rmse,
+        "largest_error": score.largest,
+        "coverage": score.coverage,
+        "inputs_used": inputs_used,
+        "chosen": chosen,
+        "runs_tested": len(score.squares),
+    }
 
 
 def fit_auto(points: Matrix, outputs: Matrix, hints: Hints, rng: Generator) -> Combined:

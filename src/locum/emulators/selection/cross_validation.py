@@ -88,14 +88,15 @@ class Race:
         result.z[cells] = np.where(result.mean[cells] == self.outputs[cells], 0, np.inf)
         if not len(active):
             return None
-        for part in candidate.fit(points, outputs[:, active], self.hints.of(active), self.rng):
+        hints = self.hints.of(active).take(np.delete(np.arange(len(self.points)), rows))
+        for part in candidate.fit(points, outputs[:, active], hints, self.rng):
             fit, columns = part.emulator, active[part.outputs]
             at = self.points[np.ix_(rows, part.inputs)]
             latent, cells = fit.predict(at), np.ix_(rows, columns)
             sd = np.sqrt(per_output(fit.groups, latent.scale + fit.noise(at), len(columns)))
             result.mean[cells] = fit.transform.inverse(latent.mean)
             result.sd[cells] = fit.transform.spread(latent.mean, sd)
-            missed = fit.transform(self.outputs[cells]) - latent.mean
+            missed = fit.transform.residual(self.outputs[cells], latent.mean)
             result.z[cells] = missed / np.maximum(sd, TINY)
             result.votes[columns] += 2 * np.isin(np.arange(points.shape[1]), part.inputs) - 1
         return None

@@ -1,12 +1,13 @@
 """The runs in the ledger that bear on a calibration, and what the failed ones among them show."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from locum.emulators.gp.classifier import RegionClassifier
+from locum.emulators.sampling import Sampling
 from locum.inference.target_emulator import Layout
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.problem.runs import DONE, LOST, NO_SEED, Runs, can_be_fitted
@@ -42,6 +43,7 @@ class TrainingData:
     )
     imputed: tuple[str, ...] = ()  # validation outputs whose gaps were filled from nearby runs
     incomplete: int = 0  # the runs that ended without an error, but lack a fitted output
+    sampling: Sampling = field(default_factory=Sampling)  # of use only if the model is stochastic
 
     def __len__(self) -> int:
         return len(self.points)
@@ -59,8 +61,9 @@ class TrainingData:
         return np.vstack([self.points, self.failed, self.failed_unobserved, self.lost])
 
     def take(self, rows: Mask | Indices) -> "TrainingData":
+        points, outputs, sampling = self.points[rows], self.outputs[rows], self.sampling.take(rows)
         return replace(
-            self, points=self.points[rows], outputs=self.outputs[rows], steps=self.steps[rows]
+            self, points=points, outputs=outputs, steps=self.steps[rows], sampling=sampling
         )
 
     def with_context(self, points: Matrix) -> Matrix:
@@ -119,6 +122,7 @@ def select_runs(
         points[:0],
         tuple(imputed.tolist()),
         int((~usable & (runs.status == DONE)).sum()),
+        Sampling.of(runs.take(usable), domain.individuals),
     )
     where = training.failed[:, None, len(domain.prior.names) :]
     observed = np.any(
