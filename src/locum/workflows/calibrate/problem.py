@@ -13,6 +13,7 @@ from locum.emulators.emulator import Emulator
 from locum.emulators.gp.classifier import RegionClassifier
 from locum.emulators.gp.components import fit_components
 from locum.emulators.gp.fitting import MAX_GROUPS, fit_gp
+from locum.emulators.sampling import Sampling
 from locum.inference.error_model import ErrorModel
 from locum.inference.posterior import EmulatedPosterior
 from locum.inference.target_emulator import TargetEmulator
@@ -30,7 +31,6 @@ from locum.workflows.strategy import BUDGET
 RESOLUTION = 0.5
 MAX_IGNORED_NOISE = 0.05  # it adds a quarter of a percent to the target's variance
 MISSED_Z = 3.0  # a constant output this far off misses its target, by the three-sigma convention
-MAX_SKEW_BIAS = 0.1  # the bias that a log scale may cause; it moves a mean by about as many sds
 MIN_RUNS = 3  # so that a fit which leaves one out still has a slope
 # Noisy outputs are fitted by principal components if there are enough outputs to pool, and enough
 # runs for each to estimate their covariance.
@@ -115,6 +115,9 @@ class CalibrationProblem:
         flat = np.unique(output[missed & (np.ptp(values, axis=0) == 0)])
         return [training.output_names[k] for k in flat]
 
+    def sampling(self, training: TrainingData) -> Sampling | None:
+        return training.sampling if self.options.stochastic else None
+
     def gaussian_process(
         self, training: TrainingData, remoteness: Vector, inputs: Matrix | None = None
     ) -> Emulator:
@@ -123,19 +126,7 @@ class CalibrationProblem:
         `inputs` take the place of the runs' points, for a deterministic model with jumps.
         """
         training = training if inputs is None else replace(training, points=inputs)
-        emulator = self._fit(training, remoteness, self.resolution)
-        if not self.options.stochastic:
-            return emulator
-        # The mean is recovered from a logarithm as if the noise were normal there. An outbreak
-        # that sometimes dies out is far from that, and is fitted in its own units.
-        near = training.take(remoteness <= np.median(remoteness))
-        bias = emulator.transform.skew_bias(emulator.predict(near.points).mean, near.outputs)
-        skewed = np.abs(bias) > MAX_SKEW_BIAS * self.output_errors
-        if not skewed.any():
-            return emulator
-        return self._fit(training, remoteness, np.where(skewed, np.inf, self.resolution))
-
-    def _fit(self, training: TrainingData, remoteness: Vector, resolution: Vector) -> Emulator:
+        resolution, sampling = self.resolution, self.sampling(training)
         points, outputs, error_model = training.points, training.outputs, self.error_model
         layout = training.layout(error_model.targets)
         # A discrepancy ties the targets together, and the acquisition rules need untied groups.
@@ -145,10 +136,15 @@ class CalibrationProblem:
         if noisy and count >= MIN_POOLED_OUTPUTS and len(training) > RUNS_PER_POOLED_OUTPUT * count:
             sd, centre = np.full((2, outputs.shape[1]), np.nan)
             sd[layout.output], centre[layout.output] = error_model.nominal_sd, error_model.centre
-            return fit_components(points, outputs, centre, sd, resolution, remoteness)
+            return fit_components(points, outputs, centre, sd, resolution, remoteness, sampling)
         groups = 1 if tied else MAX_GROUPS
         return fit_gp(
-            points, outputs, resolution=resolution, remoteness=remoteness, max_groups=groups
+            points,
+            outputs,
+            resolution=resolution,
+            remoteness=remoteness,
+            sampling=sampling,
+            max_groups=groups,
         )
 
     def posterior(
@@ -170,7 +166,13 @@ def pilot_posterior(
     size = max(PILOT_RUNS, PILOT_RUNS_PER_INPUT * len(training.input_names))
     anywhere = rng.random(len(training))
     some = training.take(nearest_runs(size, anywhere, problem.misfit(training), rng))
-    pilot = fit_gp(some.points, some.outputs, resolution=problem.resolution, max_groups=1)
+    pilot = fit_gp(
+        some.points,
+        some.outputs,
+        resolution=problem.resolution,
+        sampling=problem.sampling(some),
+        max_groups=1,
+    )
     return problem.posterior(pilot, training, failing).widened(PILOT_WIDENING)
 
 

@@ -199,7 +199,7 @@ def _validation_tables(
 ) -> dict[str, pd.DataFrame]:
     held, transform, names = emulator.held_out, emulator.transform, training.output_names
     sd = np.sqrt(per_output(emulator.groups, held.scale, len(names)))
-    observed, predicted = transform.inverse(held.observed), transform.inverse(held.predicted)
+    observed, predicted = held.outputs(transform), transform.inverse(held.predicted)
     squared = ((observed - predicted) ** 2).mean(axis=0)
     varies = np.ptp(observed, axis=0) > 0
     summary = {
@@ -215,7 +215,7 @@ def _validation_tables(
     def column(values: Matrix) -> Matrix:
         return values[rows].T.ravel()
 
-    spread = transform.spread(held.predicted, sd)
+    spread = transform.scatter(held.predicted, sd)
     predicted = np.column_stack(
         [ranges[name].cut_normal(predicted[:, j], spread[:, j])[0] for j, name in enumerate(names)]
     )

@@ -121,7 +121,7 @@ class CorrectionPrior:
     def _correlation(self, name: str, a: Sites, b: Sites | None) -> Array | float:
         if name == SHAPE and (group := self.base.group):
             if b:
-                return group.prior_covariance(a.warped, b.warped)
+                return group.prior_covariance(a.warped, b.warped) - group.fit.hyper.level
             return 1 + group.fit.hyper.trend * (1 + np.square(a.warped - 0.5).sum(axis=1))
         if name == BENDS and b:
             length = ADDED_LENGTH * np.sqrt(a.added.shape[1])
