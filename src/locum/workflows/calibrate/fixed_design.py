@@ -123,7 +123,11 @@ class FixedDesign:
         self, training: TrainingData, distance: Vector, misfit: Vector, rng: Generator, say: Say
     ) -> Iterator[tuple[Emulator, int]]:
         """From the cheapest to the dearest, each with the number of runs that it was fitted to."""
-        hints = Hints(self.problem.options.stochastic, self.problem.resolution)
+        hints = Hints(
+            self.problem.options.stochastic,
+            self.problem.resolution,
+            self.problem.sampling(training),
+        )
         first = "gp" if self.family == "auto" else self.family
         limit = min(len(training), FAMILIES[first].max_runs or len(training))
         sizes = (
@@ -136,11 +140,11 @@ class FixedDesign:
             plan.append(("network", len(training)))
         for name, size in plan:
             say(f"Fitting a {FAMILIES[name].description} to {size:,} runs")
-            some = training.take(nearest_runs(size, distance, misfit, rng))
+            some = training.take(rows := nearest_runs(size, distance, misfit, rng))
             if name == "gp":
                 yield self.problem.gaussian_process(some, np.zeros(len(some))), size
             else:
-                yield FAMILIES[name].fit(some.points, some.outputs, hints, rng), size
+                yield FAMILIES[name].fit(some.points, some.outputs, hints.take(rows), rng), size
 
     def _advice(self, fit: PosteriorFit, stopped: str) -> str:
         options, calls = self.problem.options, fit.training.calls
