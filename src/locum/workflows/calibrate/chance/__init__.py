@@ -1,0 +1,1 @@
+"""Calibration where chance is real: the targets are one realisation of the model."""
