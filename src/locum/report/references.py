@@ -71,6 +71,8 @@ REFERENCES = {
     "learning. arXiv:2407.18885.",
     "Vehtari et al. 2024": "Vehtari A, Simpson D, Gelman A, Yao Y, Gabry J (2024). Pareto smoothed "
     "importance sampling. Journal of Machine Learning Research 25(72):1–58.",
+    "Wood 2010": "Wood SN (2010). Statistical inference for noisy nonlinear ecological dynamic "
+    "systems. Nature 466(7310):1102–1104.",
     "Xiang et al. 1997": "Xiang Y, Sun DY, Fan W, Gong XG (1997). Generalized simulated annealing "
     "algorithm and its application to the Thomson model. Physics Letters A 233:216–220.",
 }

@@ -125,6 +125,7 @@ def group_figure(
     curves: dict[str, tuple[str, Style]],
     band: tuple[str, ...] = (),
     note: str = "",
+    band_name: str = "95% credible interval",
 ) -> FigureBlock:
     """A panel for each group of targets.
 
@@ -161,7 +162,7 @@ def group_figure(
         caption += " Open circles are validation targets, which took no part in the fit."
     key |= {name: style for name, (_, style) in curves.items()}
     if band:
-        key["95% credible interval"] = shading(PALE_BLUE)
+        key[band_name] = shading(PALE_BLUE)
     return figure_block(caption, plots, key, note)
 
 

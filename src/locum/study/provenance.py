@@ -53,6 +53,7 @@ def stored_premises(definition: Definition, premises: Premises, model: Model) ->
         "strategies": None if premises.strategies is None else sorted(premises.strategies),
         "outputs": {theirs: ours for theirs, ours in renaming.items() if ours} or None,
         "held": domain.held,
+        **({"chance": "real"} if targets and definition.simulator.chance == "real" else {}),
         "keys": {words: digest(value) for words, value in premises.keys.items()},
         "simulator": {"name": model.name, "fingerprint": model.fingerprint},
         "table": definition.table and definition.table.name,
@@ -216,6 +217,7 @@ def _changed_premises(
     limits = {name for each in premises.domain.constraints for name in each.names}
     firm = [f"the {key}" for key in PARTS[1:] if then.get(key) != now[key]]
     firm += [words for words, was in then.get("keys", {}).items() if now["keys"].get(words) != was]
+    firm += ["the kind of chance"] * (then.get("chance") != now.get("chance"))
     old, new = then.get("distributions", now["distributions"]), now["distributions"]
     if priors := sorted(name for name in old.keys() | new.keys() if old.get(name) != new.get(name)):
         firm = [f"{part} ({listed(priors, 3)})" if part == "the priors" else part for part in firm]

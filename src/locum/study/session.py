@@ -67,6 +67,11 @@ class Session:
                 f"`locum {analysis.name}` reads a table, and makes no runs of a model."
             )
         definition = self.definition.for_analysis(analysis.name)
+        if definition.simulator.chance == "real" and analysis.without_real_chance:
+            raise InputError(
+                f'{definition.place}: `locum {analysis.name}` does not work with chance = "real": '
+                f"{analysis.without_real_chance}"
+            )
         for warning in set(definition.warnings) - set(self.definition.warnings):
             self.progress.warn(warning)
         keys = with_flags(

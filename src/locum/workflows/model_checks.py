@@ -24,6 +24,10 @@ REPEATED, SEEDS, FAILED = "repeated runs", "seeds", "failed runs"
 # a hundred times what the distance between near-duplicates could explain.
 HARMLESS_SHARE = 100 * SAME_POINT
 MIN_DISTINCT_SHARE = 0.8  # of an output's values; a judgement of when it is no small count
+OF_THE_MEAN = (
+    'The model has chance = "real", and these are its expected outcomes, over all new '
+    "realisations, those that die out included. One realisation varies more than is shown here."
+)
 UNFIXED = (
     'Two runs at one point with the same seed gave different outputs, so seeds = "common" has no '
     "effect, and noise is taken for signal. Look for a generator that the seed does not reach, as "
@@ -50,6 +54,8 @@ def with_model_checks(result: Result, outcome: Outcome, options: Options) -> Res
     elif result.trusted and options.has_simulator and not options.by_hand:
         caution = "No two runs lie at one point, so the model is only assumed not to be random."
         result = result.adding(cautions=[f"{caution} `locum check` tests that."])
+    if options.chance == "real" and "chance" not in result.details:
+        result = result.adding(cautions=[OF_THE_MEAN])
     own = runs.take(runs.steps >= 0)
     failed, lost = int((own.status != DONE).sum()), int((own.status == LOST).sum())
     if failed and not any(check.name == FAILED and not check.passed for check in result.checks):

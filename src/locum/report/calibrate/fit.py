@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from locum.problem.arrays import Mask
 from locum.report.axes import draw_band, frame
 from locum.report.blocks import Block, Paragraph, Section, TableBlock
+from locum.report.calibrate.chance import realisations_section, realisations_table
 from locum.report.figures import figure_block, panels, report_style
 from locum.report.marks import BLUE, INK, ORANGE, PALE_BLUE, dashed, dot, line, ring, shading
 from locum.report.stored_result import Columns, StoredResult
@@ -35,6 +36,8 @@ CREDIBLE_ENDS = ("predicted_low", "predicted_high")
 def fit_section(analysis: StoredResult) -> Section | None:
     if (fit := analysis.table("fit")) is None:
         return None
+    if "chance" in analysis.summary:
+        return realisations_section(analysis, fit)
     groups, z = groups_with_x(fit), fit.numbers("z")
     sentences = agreement("The prediction", fit, z, CLOSE, " standard errors")
     if unknown := int(np.isnan(z).sum()):
@@ -64,7 +67,8 @@ def fit_section(analysis: StoredResult) -> Section | None:
 
 def target_table_section(analysis: StoredResult) -> Section | None:
     fit = analysis.table("fit")
-    return Section("Targets", [_table(fit)]) if fit and len(fit) > MAX_IN_PAPER else None
+    table = realisations_table if "chance" in analysis.summary else _table
+    return Section("Targets", [table(fit)]) if fit and len(fit) > MAX_IN_PAPER else None
 
 
 def _table(fit: Columns) -> TableBlock:

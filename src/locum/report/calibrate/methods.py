@@ -7,6 +7,7 @@ from typing import Any
 
 from locum.problem.errors import listed
 from locum.report.blocks import Section
+from locum.report.calibrate.chance import emulator_sentences, likelihood_sentences
 from locum.report.calibrate.design import purposes_of
 from locum.report.inputs import priors_section
 from locum.report.methods import NEW_PARAGRAPH, emulator_called, methods_of
@@ -32,6 +33,7 @@ METHODS = {
         "network",
         "nuts",
     ),
+    "synthetic-likelihood": ("The likelihood was learnt from {runs} of the model.", "", "smc"),
     "imis": ("The model itself was run {times}; no emulator was used.", "", "imis"),
     "enumeration": ("The model itself was run {times}, at every allowed combination.", "", ""),
     "table": ("Calibration drew on {runs} of the model that had already been made.", "", "smc"),
@@ -48,6 +50,8 @@ RULES = {  # each follows "Runs were chosen"
 STOPPING_RULES = {
     "active": "Runs stopped once the effect of emulator error on the posterior, estimated from "
     "sample paths of the emulator, was within tolerance both before and after validation runs.",
+    "synthetic-likelihood": "Runs were made in rounds, at draws from a flattened posterior, until "
+    "the effect of emulator error was within tolerance or the data were found not to fit.",
     "staged": "Runs stopped once importance weighting of a round of new runs, by the model's own "
     "likelihood, no longer changed the posterior.",
 }
@@ -85,17 +89,21 @@ def calibration_methods_section(analysis: StoredResult) -> Section:
     else:
         design = f'The method was "{summary["method"]}", with {counted(summary["runs"], "run")}.'
         family = sampler = ""
+    if "chance" in summary:
+        likelihood, emulator = likelihood_sentences(summary), emulator_sentences(summary)
+    else:
+        likelihood = [likelihoods_of(summary), _propagation(summary, analysis.terms)]
+        likelihood += [sentence for flag, sentence in FEATURES.items() if summary.get(flag)]
+        emulator = [_emulator(summary.get("emulator") or {}, family)]
     sentences = [
         _scope(analysis),
-        likelihoods_of(summary),
-        _propagation(summary, analysis.terms),
-        *(sentence for flag, sentence in FEATURES.items() if summary.get(flag)),
+        *likelihood,
         _sampler(summary.get("sampler") or {}, sampler),
         NEW_PARAGRAPH,
         design,
         *_choices(analysis),
         _stopping(summary.get("stopped"), summary["method"]),
-        _emulator(summary.get("emulator") or {}, family),
+        *emulator,
         NEW_PARAGRAPH,
     ]
     heading, has_inputs = "Methods of the calibration", bool(priors_section(analysis))

@@ -106,6 +106,7 @@ class Analysis:
     # The results that it tests, where they are stored. It then has no premises and no checks on
     # the model of its own, since it stands only while they do.
     tests: Sequence[str] = ()
+    without_real_chance: str = ""  # why it refuses chance = "real", and what to do instead
     present: Callable[[Result, dict[str, Any]], Judged] = Findings.of  # what `Study` returns
 
 

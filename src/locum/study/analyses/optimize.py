@@ -105,5 +105,7 @@ ANALYSIS = Analysis(
     keys=OptimizeKeys,
     prepare=prepare,
     premises=lambda definition: fitting_premises(_holding_propagated(definition)),
+    without_real_chance="it fits the model's mean, and the targets are one realisation.\nRun "
+    "`locum calibrate`, whose mode.csv holds the best fit.",
     present=lambda result, summary: Optimum(result.tables["best"], summary),
 )

@@ -213,5 +213,7 @@ ANALYSIS = Analysis(
     prepare=prepare,
     premises=_premises,
     after=_after,
+    without_real_chance="its intervals are for the model's mean, and leave out the chance of one "
+    "outbreak.\nFor realisations, use `locum run --at` with calibrate/posterior.csv.",
     present=Projections.of,
 )

@@ -137,6 +137,13 @@ def _trials(
         elif summary["method"] in WITHOUT_EMULATOR:
             finding = f"The {NOUNS[name]} came from real runs alone, so it has no emulator to test."
             found[name] = Evidence(UNNEEDED, finding)
+        elif "chance" in summary:
+            why = (
+                'With chance = "real", one run gives no likelihood to weigh a draw by, so the '
+                "posterior cannot be verified. Its own checks test it on held-out runs."
+            )
+            found[name] = Evidence(UNDECIDED, why)
+            obstacles.append(f"{folder}: {why}")
         elif stale or lacking:
             why = f"It lacks {listed(lacking)}, which earlier versions did not write. {again}"
             why = f"This {NOUNS[name]} cannot be verified. {stale[0]['finding'] if stale else why}"

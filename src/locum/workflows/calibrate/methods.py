@@ -11,6 +11,8 @@ from locum.problem.runs import Runs
 from locum.problem.space import Domain
 from locum.problem.targets import Targets
 from locum.workflows.calibrate.active.strategy import Active
+from locum.workflows.calibrate.chance.scope import require_possible
+from locum.workflows.calibrate.chance.strategy import RealChance
 from locum.workflows.calibrate.enumeration import Enumeration
 from locum.workflows.calibrate.fixed_design import FixedDesign
 from locum.workflows.calibrate.imis import Imis
@@ -45,6 +47,9 @@ def choose_method(domain: Domain, targets: Targets, options: Options) -> Calibra
         raise InputError(f"{targets.places[0]}: every target is kept for validation. Fit one.")
 
     require_suitable(targets.fitted(), options)
+    if options.chance == "real":
+        require_possible(domain, targets, options)
+        return RealChance(domain, targets, options)
     problem = CalibrationProblem(domain, targets, options)
     if domain.prior.propagated:
         if options.method == "imis":
