@@ -25,6 +25,7 @@ class QuantityEmulator:
     unit: float  # negative for a negative quantity, so that it too may take a logarithm
     noisy: bool
     widening: float = 1.0  # the factor on its error bars
+    misfit: float = 1.0  # the share of its error's variance that is not known to come from noise
 
     @property
     def group(self) -> Group | None:

@@ -97,7 +97,8 @@ def _errors(emulator: QuantityEmulator, points: Matrix, anchors: Matrix, normal:
 
     Those two shift and stretch the whole response, each by the typical error over the root of the
     number of runs. The process believes that well-chosen runs leave almost no such error, but on
-    curved models they leave about as much as random runs would.
+    curved models they leave about as much as random runs would. What noise leaves is in the
+    process's own covariance, so only the `misfit` counts here.
     """
     errors = np.zeros((len(points), normal.shape[1]), np.float32)
     if (group := emulator.group) is None:
@@ -106,7 +107,7 @@ def _errors(emulator: QuantityEmulator, points: Matrix, anchors: Matrix, normal:
     shared, local = np.vsplit(normal, [len(anchors) + 2])
     z, shift, stretch = axes.T @ shared[:-2], shared[-2], shared[-1]
     usual, usual_variance = emulator.latent(anchors)
-    overall_sd = np.sqrt(usual_variance.mean() / len(emulator.gp.data))
+    overall_sd = np.sqrt(emulator.misfit * usual_variance.mean() / len(emulator.gp.data))
     for start in range(0, len(points), ERROR_BLOCK):
         rows = slice(start, start + ERROR_BLOCK)
         mean, variance = emulator.latent(points[rows])
