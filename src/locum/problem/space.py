@@ -140,6 +140,11 @@ class Domain:
         chosen = own.usual if sizes is None else sizes
         return {own.input: own.allowed(np.broadcast_to(chosen, count))}
 
+    @property
+    def constants(self) -> dict[str, float]:
+        """The held inputs, and the usual size."""
+        return self.held | {name: float(size[0]) for name, size in self.sized(1).items()}
+
     def inputs(self, points: Matrix, sizes: Vector | None = None) -> dict[str, Vector]:
         """Every input that the model receives."""
         free = len(self.prior.names)

@@ -21,10 +21,10 @@ KINDS: dict[str, Callable[[Any, Path, str], Simulator]] = {
 def build_simulator(
     kind: str, entry: Any, folder: Path, place: str, whole: Sequence[str]
 ) -> Simulator:
-    """`whole` are the whole-number inputs. R and programs get them as such without being told."""
+    """`whole` are the inputs to pass as integers. A program gets every whole number as one."""
     simulator = KINDS[kind](entry, folder, place)
     return (
         replace(simulator, whole=tuple(whole))
-        if isinstance(simulator, PythonSimulator)
+        if isinstance(simulator, PythonSimulator | RSimulator)
         else simulator
     )

@@ -1,5 +1,6 @@
 """Models written in R. One R process loads the model once, and makes run after run."""
 
+import math
 import os
 import re
 import secrets
@@ -29,6 +30,7 @@ class RSimulator:
     entry: str  # "model.R:simulate"
     folder: Path
     place: str  # where the user named it
+    whole: tuple[str, ...] = ()  # the inputs that it gets as integers, where R's can hold them
 
     loads_once = True
     lives_here = False
@@ -70,7 +72,8 @@ class RSimulator:
             nonlocal session
             if session.has_ended():  # the last run called quit(), or crashed
                 session = _Session(self)
-            return session.run(inputs, seed)
+            whole = (name for name in self.whole if abs(inputs.get(name, math.inf)) < 2**31)
+            return session.run(inputs, seed, set(whole))
 
         return call
 
@@ -110,8 +113,8 @@ class _Session:
     def has_ended(self) -> bool:
         return self._process.poll() is not None
 
-    def run(self, inputs: dict[str, float], seed: int) -> dict[str, float]:
-        pairs = (f"{_to_hex(name)} {_encoded(value)}" for name, value in inputs.items())
+    def run(self, inputs: dict[str, float], seed: int, whole: set[str]) -> dict[str, float]:
+        pairs = (f"{_to_hex(n)} {'L' * (n in whole)}{_encoded(x)}" for n, x in inputs.items())
         kind, lines = self._request([str(seed), *pairs])
         if kind == "memory":
             raise MemoryError(_from_hex(lines[0]))

@@ -113,7 +113,10 @@ local({
     words <- request[[1]]
     seed <- as.integer(words[1])
     pairs <- matrix(words[-1], 2)
-    value <- function(x) if (startsWith(x, "'")) decode(substring(x, 2)) else as.numeric(x)
+    value <- function(x) {
+      rest <- substring(x, 2)
+      switch(substr(x, 1, 1), "'" = decode(rest), L = as.integer(as.numeric(rest)), as.numeric(x))
+    }
     inputs <- setNames(lapply(pairs[2, ], value), vapply(pairs[1, ], decode, ""))
     setwd(working)
     set.seed(seed)

@@ -234,6 +234,11 @@ class Ledger:
         asked = "id IN (SELECT run FROM requests WHERE analysis = ? AND step >= ?)"
         return self._runs(analysis, f"{asked} AND {_NO_REPLICATE}", [analysis.id, since])
 
+    def paid_for(self, analysis: AnalysisRecord) -> Runs:
+        """The ended runs that the analysis asked for, with its replicates or probes."""
+        asked = "id IN (SELECT run FROM requests WHERE analysis = ?)"
+        return self._runs(analysis, f"{asked} AND status != '{PENDING}'", [analysis.id])
+
     def models_of(self, ids: Sequence[int]) -> list[Model]:
         """The model of each of these runs, in the order of their ids."""
         with self._file.reading() as db:

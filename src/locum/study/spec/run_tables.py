@@ -219,6 +219,9 @@ def _inputs(
         for name in space.input_names
         if name in table.columns
     }
+    if size := space.individuals:
+        require_column(table, size.input, "which gives each run's number of individuals", spare)
+        require_sizes(table, size.input, inputs[size.input])
     if not inputs:
         require_column(table, space.declared_names[0], "which is an input of the study", spare)
     for parameter in space.parameters:
@@ -226,6 +229,14 @@ def _inputs(
             shares = [inputs[name] for name in parameter.free_names]
             inputs[parameter.names[-1]] = 1 - np.sum(shares, axis=0)
     return {name: inputs[name] for name in space.input_names if name in inputs}
+
+
+def require_sizes(table: Table, name: str, sizes: Vector) -> None:
+    for row in np.flatnonzero((sizes < 1) | (sizes % 1 > 0))[:1]:
+        raise InputError(
+            f"{table.place(int(row), name)}: a number of individuals is a whole number, 1 or more, "
+            f"and not {sizes[row]:g}. Correct it."
+        )
 
 
 def _outputs(

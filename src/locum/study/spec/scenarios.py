@@ -146,10 +146,14 @@ def scenario_of(name: str, keys: ScenarioKeys, study: StudyKeys, source: str) ->
 
 
 def seeded_like(keys: ScenarioKeys, replaced: SimulatorSpec) -> ScenarioKeys:
-    """A scenario's model is random, and seeded, as the one that it replaces, unless it says."""
-    if (own := keys.simulator) is None or own.model_fields_set & {"stochastic", "seeds"}:
+    """A scenario's model is random, seeded and sized as the one it replaces, unless it says."""
+    if (own := keys.simulator) is None:
         return keys
-    seeding = replaced.model_dump(include={"stochastic", "seeds"}, exclude_defaults=True)
+    stated, usual = own.model_fields_set, SimulatorSpec()
+    alike = [] if stated & {"stochastic", "seeds"} else ["stochastic", "seeds"]
+    if (alike or own.stochastic) and not stated & {"individuals", "chance"}:
+        alike += ["individuals", "chance"]
+    seeding = {k: getattr(replaced, k) for k in alike if getattr(replaced, k) != getattr(usual, k)}
     return keys.model_copy(update={"simulator": own.model_copy(update=seeding)})
 
 
