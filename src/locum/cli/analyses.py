@@ -18,6 +18,7 @@ def every_analysis(
     max_runs: Annotated[
         int | None, Option(min=0, metavar="N", help="The most model calls of them all together.")
     ] = None,
+    max_individuals: flags.MaxIndividuals = None,
     batch: flags.Batch = None,
     out: flags.Out = None,
     ledger: flags.LedgerFile = None,
@@ -35,6 +36,7 @@ def every_analysis(
     evaluation = loaded.all(
         format=format,
         max_runs=max_runs,
+        max_individuals=max_individuals,
         batch=batch,
         workers=workers,
         scheduler=scheduler,
@@ -58,6 +60,7 @@ def calibrate(
         bool | None, Option("--discrepancy", help="Allow for a model that is itself biased.")
     ] = None,
     max_runs: flags.MaxRuns = None,
+    max_individuals: flags.MaxIndividuals = None,
     batch: flags.Batch = None,
     out: flags.Out = None,
     ledger: flags.LedgerFile = None,
@@ -81,6 +84,7 @@ def optimize(
     stepwise: Annotated[bool | None, Option("--stepwise", help="Fit one stage at a time.")] = None,
     loss: Annotated[str | None, Option(help="chi2 or distance.")] = None,
     max_runs: flags.MaxRuns = None,
+    max_individuals: flags.MaxIndividuals = None,
     batch: flags.Batch = None,
     out: flags.Out = None,
     ledger: flags.LedgerFile = None,
@@ -104,6 +108,7 @@ def emulate(
     ] = None,
     acquisition: Annotated[str | None, Option(help="auto, ellis, variance or local.")] = None,
     max_runs: flags.MaxRuns = None,
+    max_individuals: flags.MaxIndividuals = None,
     batch: flags.Batch = None,
     out: flags.Out = None,
     ledger: flags.LedgerFile = None,
@@ -128,6 +133,7 @@ def psa(
         Option(metavar="NAME", help="A further output, NAME_<strategy>. Repeat it for more."),
     ] = None,
     max_runs: flags.MaxRuns = None,
+    max_individuals: flags.MaxIndividuals = None,
     batch: flags.Batch = None,
     out: flags.Out = None,
     ledger: flags.LedgerFile = None,
@@ -152,6 +158,7 @@ def dsa(
         int | None, Option(min=1, metavar="N", help="Seeds a point, for a stochastic model.")
     ] = None,
     max_runs: flags.MaxRuns = None,
+    max_individuals: flags.MaxIndividuals = None,
     batch: flags.Batch = None,
     out: flags.Out = None,
     ledger: flags.LedgerFile = None,
@@ -171,6 +178,7 @@ def scenarios(
     samples: flags.Samples = None,
     wtp: flags.Wtp = None,
     max_runs: flags.MaxRuns = None,
+    max_individuals: flags.MaxIndividuals = None,
     batch: flags.Batch = None,
     out: flags.Out = None,
     ledger: flags.LedgerFile = None,
@@ -192,6 +200,7 @@ def project(
         Option(metavar="PATTERN", help="An output, or several with *. Repeat it for more."),
     ] = None,
     max_runs: flags.MaxRuns = None,
+    max_individuals: flags.MaxIndividuals = None,
     batch: flags.Batch = None,
     out: flags.Out = None,
     ledger: flags.LedgerFile = None,
@@ -212,6 +221,7 @@ def verify(
         int | None, Option(min=1, metavar="N", help="For each result; by default, for 60 draws.")
     ] = None,
     max_runs: flags.MaxRuns = None,
+    max_individuals: flags.MaxIndividuals = None,
     batch: flags.Batch = None,
     out: flags.Out = None,
     ledger: flags.LedgerFile = None,
@@ -335,6 +345,7 @@ def plain_command(name: str) -> Callable[..., None]:
     def command(
         study: flags.StudyFile,
         max_runs: flags.MaxRuns = None,
+        max_individuals: flags.MaxIndividuals = None,
         batch: flags.Batch = None,
         out: flags.Out = None,
         ledger: flags.LedgerFile = None,

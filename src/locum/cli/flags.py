@@ -21,6 +21,13 @@ def amount(text: str) -> float:
         ) from None
 
 
+def count(text: str) -> int:
+    """A large whole number, which may be written as 2e9."""
+    if not ((number := amount(text)) >= 0 and number.is_integer()):
+        raise BadParameter(f'"{text}" is no whole number. Write one such as 50000000 or 5e7.')
+    return int(number)
+
+
 Wtp = Annotated[
     list[float] | None,
     Option(metavar="W", parser=amount, help="A willingness to pay. Repeat it for more."),
@@ -51,6 +58,10 @@ Batch = Annotated[
 ]
 MaxRuns = Annotated[
     int | None, Option(min=0, metavar="N", help="The most model calls, over all resumptions.")
+]
+MaxIndividuals = Annotated[
+    int | None,
+    Option(metavar="N", parser=count, help="The most individuals, summed over all those calls."),
 ]
 Format = Annotated[
     list[str] | None,

@@ -52,6 +52,7 @@ def ask(
         str, Option("--for", metavar="ANALYSIS", help="Such as calibrate or psa, or all.")
     ] = "calibrate",
     max_runs: flags.MaxRuns = None,
+    max_individuals: flags.MaxIndividuals = None,
     out: flags.Out = None,
     ledger: flags.LedgerFile = None,
     seed: flags.Seed = None,
@@ -63,7 +64,8 @@ def ask(
     from locum.files.writing import csv_text
 
     loaded = locum.Study.load(study, out=out, ledger=ledger, quiet=quiet)
-    print(csv_text(loaded.ask(runs, analysis, max_runs=max_runs, seed=seed)), end="", flush=True)
+    rows = loaded.ask(runs, analysis, max_runs=max_runs, max_individuals=max_individuals, seed=seed)
+    print(csv_text(rows), end="", flush=True)
 
 
 def tell(

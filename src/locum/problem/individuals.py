@@ -41,6 +41,9 @@ class Individuals:
         sizes = runs.points([self.input])[:, 0]
         return np.where(sizes > 0, sizes, float(self.low))
 
+    def total(self, runs: Runs) -> int:
+        return int(self.of(runs).sum())
+
 
 def round_size(size: float) -> int:
     """To two significant digits, as a person would choose it."""

@@ -1,4 +1,4 @@
-"""One `--max-runs` for all the jobs of an analysis."""
+"""One `--max-runs`, and one `--max-individuals`, for all the jobs of an analysis."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from locum.store.records import AnalysisRecord
 from locum.study.jobs import Job
 from locum.study.workspace import SHARING, Workspace
 from locum.workflows.driver import Outcome
@@ -71,11 +72,56 @@ class SharedBudget:
     def _account(self, job: Job) -> tuple[int, int]:
         """The job's id and all that it has spent. The ledger keeps what others paid of that."""
         with self.workspace_of(job) as workspace:
-            ledger, record = workspace.ledger, job.begin(workspace, self.seed)[1]
-            identity = {"analysis": self.analysis, "job": record.id}
-            if not (first := ledger.begin(SHARING, record.model, identity)).steps:
-                notes = {"calls": record.calls}
-                first = ledger.commit_step(first, notes, np.empty(0, int), stopped=CONVERGED)
+            record = job.begin(workspace, self.seed)[1]
+            before = _when_met(workspace, self.analysis, record, "calls", record.calls)
             spent = record.calls + workspace.probes_paid_by(record.id)
-        self._charged[record.id] = max(spent - first.notes["calls"], 0)
+        self._charged[record.id] = max(spent - before, 0)
         return record.id, spent
+
+
+@dataclass
+class IndividualsBudget:
+    """Each job in turn may simulate all the individuals that the others have left."""
+
+    analysis: str
+    total: int | None
+    workspace_of: Callable[[Job], AbstractContextManager[Workspace]]
+    seed: int
+    _charged: dict[int, int] = field(default_factory=dict)  # by the id of a job
+
+    @property
+    def spent(self) -> int:
+        return sum(self._charged.values())
+
+    def limited(self, job: Job, promised: float = 0) -> Job:
+        """The job with the limit that it may reach now. `promised` are in other jobs' next runs."""
+        spent = self.account(job)
+        if self.total is None:
+            return job
+        return replace(job, max_individuals=spent + max(int(self.total - self.spent - promised), 0))
+
+    def account(self, job: Job) -> int:
+        """Note what the job has spent for this analysis, and return all that it has spent."""
+        if (own := job.domain.individuals) is None:
+            return 0
+        with self.workspace_of(job) as workspace:
+            if workspace.model is None:
+                return 0
+            workspace = workspace.with_own_seeds() if job.own_seeds else workspace
+            record = job.begin(workspace, self.seed)[1]
+            spent = own.total(workspace.ledger.paid_for(record))
+            spent += workspace.individuals_probed_by(record.id)
+            is_lent = job.command.split()[0] != self.analysis
+            before = is_lent and _when_met(workspace, self.analysis, record, "individuals", spent)
+        self._charged[record.id] = max(spent - before, 0)
+        return spent
+
+
+def _when_met(workspace: Workspace, analysis: str, job: AnalysisRecord, unit: str, now: int) -> int:
+    """What the job had spent when this analysis first met it, which the ledger keeps."""
+    identity = {"analysis": analysis, "job": job.id} | ({} if unit == "calls" else {"unit": unit})
+    if not (first := workspace.ledger.begin(SHARING, job.model, identity)).steps:
+        first = workspace.ledger.commit_step(
+            first, {unit: now}, np.empty(0, int), stopped=CONVERGED
+        )
+    return int(first.notes[unit])

@@ -22,7 +22,7 @@ from locum.study.analyses import ANALYSES
 from locum.study.probes import Prober, call_of, outputs_of
 from locum.study.workspace import Workspace
 from locum.workflows.repeats import differing, rows_to_repeat
-from locum.workflows.replicates import can_show_noise, near_duplicates
+from locum.workflows.replicates import are_large, can_show_noise, near_duplicates
 from locum.workflows.strategy import CONVERGED
 
 # Runs that are repeated, by whether the code has changed. These are judgements: a new value shows
@@ -54,6 +54,11 @@ class ChangeTest:
     def now(self) -> Version:
         return Version(self.workspace.in_use[-1], self.domain.held)
 
+    @property
+    def varied(self) -> tuple[str, ...]:
+        """The inputs that are no part of a version. A run's size is one, if locum chooses that."""
+        return tuple(sorted([*self.domain.varied, *self.domain.sized(0)]))
+
     def is_akin(self, model: Model) -> bool:
         """Whether it is today's model, or that before or after an edit."""
         return replace(model, fingerprint=self.now.model.fingerprint) == self.now.model
@@ -81,7 +86,7 @@ class ChangeTest:
         ledger, now = self.workspace.ledger, self.now
 
         def renew(task: Task) -> Task:
-            kept = (n for n in task.inputs if n in self.domain.varied or STRATEGY_MARK in n)
+            kept = (n for n in task.inputs if n in self.varied or STRATEGY_MARK in n)
             inputs = {**{name: task.inputs[name] for name in kept}, **now.held}
             return Task(now.model.key(inputs, task.seed), inputs, task.seed)
 
@@ -114,7 +119,7 @@ class ChangeTest:
         return bool(np.isin(asked.ids, alike).all() & np.isin(ledger.seen(earlier), runs.ids).all())
 
     def _comparisons(self) -> list[VersionComparison]:
-        ours = (self.command, self.domain.varied)
+        ours = (self.command, self.varied)
         return [c for c in self.workspace.comparisons() if (c.command, c.varied) == ours]
 
     def _earlier_versions(self) -> list[Version]:
@@ -137,7 +142,7 @@ class ChangeTest:
 
     def _versions_of(self, record: AnalysisRecord) -> list[Version]:
         """A job that went on from an earlier one has runs of several."""
-        ledger, varied = self.workspace.ledger, self.domain.varied
+        ledger, varied = self.workspace.ledger, self.varied
         runs = ledger.requested(record)
         runs = runs.take(runs.status == DONE)
         if len(runs) < MIN_REPEATS or not np.isfinite(runs.points(varied)).all():
@@ -175,9 +180,7 @@ class ChangeTest:
                 return JudgedChange(
                     old, False, f"Locum cannot call the model to test if {what} matters."
                 )
-            runs = CarryOver(old, now, self.domain.varied).select(
-                workspace.ledger.runs([old.model])
-            )
+            runs = CarryOver(old, now, self.varied).select(workspace.ledger.runs([old.model]))
             if len(rows := self._rows(runs, old, posterior, REPEATS[is_edit])) < MIN_REPEATS:
                 return None
             if isinstance(made := self._compare(old, runs, rows, prober), str):
@@ -213,7 +216,7 @@ class ChangeTest:
         marks = runs.points([n for n in runs.input_names if n.startswith(STRATEGY_MARK)]) == 1
         for arm in marks.T[marks.any(axis=0)] if marks.any() else [np.ones(len(runs), bool)]:
             suitable = worked & arm
-            for preferred in (at_held, can_show_noise(runs)):
+            for preferred in (at_held, can_show_noise(runs), are_large(runs, self.domain)):
                 suitable &= preferred if (suitable & preferred).sum() >= count else True
             if len(among := np.flatnonzero(suitable)):
                 points, outputs = runs.points(self.domain.names), runs.values(needed)
@@ -239,13 +242,14 @@ class ChangeTest:
     ) -> VersionComparison | str:
         """The comparison, as it is recorded; or why there is none."""
         now, workspace, before = self.now, self.workspace, runs.take(np.array(rows))
-        renewed = CarryOver(old, now, self.domain.varied).apply(before)
+        renewed = CarryOver(old, now, self.varied).apply(before)
         calls = [call_of(renewed, row) for row in range(len(renewed))]
         results = prober.run(workspace, calls, f"test whether {what_changed(old, now)} matters")
         if results is None and prober.execution is None:
             return f"`locum {self.command}` would test that in {len(calls)} runs; `ask` does not."
         if results is None:
-            return f"the budget has no room for the {len(calls)} runs of a test. Raise --max-runs."
+            flags = "--max-runs" + " or --max-individuals" * (prober.individuals is not None)
+            return f"the budget has no room for the {len(calls)} runs of a test. Raise {flags}."
         status = np.array([result.status for result in results])
         # A new failure may be the change's doing, or chance, so it settles nothing.
         if (status == DONE).sum() < MIN_REPEATS or (status[before.status == DONE] == ERROR).any():
@@ -255,7 +259,7 @@ class ChangeTest:
         first, second = before.values(names)[ended], outputs_of(results, names)[ended]
         differs = differing(first, second, runs.values(names))
         agreed, differed = (tuple(np.array(names)[which].tolist()) for which in (~differs, differs))
-        versions = (self.command, self.domain.varied, old, now)
+        versions = (self.command, self.varied, old, now)
         found = VersionComparison(*versions, int(ended.sum()), agreed, differed, self.needed)
         if not found.holds_for(self.needed):  # they repeat no run that is in use, so may serve
             workspace.ledger.adopt_probes([result.key for result in results])

@@ -120,7 +120,11 @@ class HeldParameters:
         probed = np.unique(np.linspace(0, len(sites) - 1, MAX_SITES).round().astype(int))
         calls = [
             (
-                {**self.domain.held, **point, **dict(zip(names, site[1:].tolist(), strict=True))},
+                {
+                    **self.domain.constants,
+                    **point,
+                    **dict(zip(names, site[1:].tolist(), strict=True)),
+                },
                 model.seed if model.seeding == COMMON else run_seed(prober.seed, paired or row),
             )
             for row, point in enumerate(sample.to_dict("records"))

@@ -23,7 +23,7 @@ from locum.study.spec.loading import Definition
 from locum.study.workspace import Workspace
 from locum.workflows.input_effects import without_effect
 from locum.workflows.repeats import differing
-from locum.workflows.replicates import can_show_noise
+from locum.workflows.replicates import are_large, can_show_noise
 
 MAX_SINGLE_TESTS = 4  # of one suspect each, once all of them together have changed an output
 MIN_RUNS_PER_INPUT, MIN_RUNS = 2, 10  # their sum is the fewest from which an emulator may judge
@@ -48,12 +48,12 @@ def idle_input_warnings(
     runs = runs.take(np.flatnonzero(np.isfinite(runs.points(domain.names)).all(axis=1)))
     if not len(runs):
         return [], []
-    runs = runs.take(
-        np.argsort(~can_show_noise(runs) + 2 * ~domain.at_held_values(runs), kind="stable")
-    )
+    flaws = [~are_large(runs, domain), ~can_show_noise(runs), ~domain.at_held_values(runs)]
+    runs = runs.take(np.lexsort(flaws))
     arms = [runs.take(rows) for rows in _arms(runs)]
     unnamed, noisy = names.unnamed(), workspace.definition.simulator.stochastic
     faint = _faint(arms, domain, noisy) if by_emulator else []
+    unnamed = [name for name in unnamed if name not in domain.sized(0)]  # a trial tests that
     suspects = _of_concern([*unnamed, *faint], study, workspace.definition, names)
 
     def is_idle(group: Sequence[str]) -> bool | None:
@@ -138,7 +138,7 @@ def _is_misspelt(name: str, names: ModelNames) -> bool:
 def _pair(runs: Runs, group: Sequence[str], domain: Domain, space: Space) -> list[Call]:
     """The first run, and the same with these inputs at the far end of what the others had."""
     inputs, seed = call_of(runs, 0)
-    inputs, moved = {**domain.held, **inputs}, {}
+    inputs, moved = {**domain.constants, **inputs}, {}
     bounds = Space(space.parameters).for_psa().prior.whole_numbers
     for name in group:
         if own := list(space.categories.get(name, ())):

@@ -98,7 +98,8 @@ def _retries(
 ) -> list[Task]:
     failed = plan.retries(workspace.ledger, analysis)
     failed = [task for task in failed if task.attempt < MAX_ATTEMPTS]
-    room = max(plan.budget - analysis.calls, 0)
+    room = len(plan.account(workspace.ledger, analysis).affordable(failed))
+    room = min(max(plan.budget - analysis.calls, 0), room)
     if len(failed) > room:
         progress.warn("The budget does not cover every retry. Raise --max-runs.")
     return failed[: min(room, MAX_TASKS)]

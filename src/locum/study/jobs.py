@@ -20,6 +20,7 @@ from locum.study.workspace import Workspace
 from locum.workflows.dispatch import Dispatcher, Needs
 from locum.workflows.driver import EARLY, Outcome, Plan, drive, next_runs
 from locum.workflows.progress import Progress
+from locum.workflows.size_trials import Picks, SizeTrials
 from locum.workflows.strategy import NO_SIMULATOR, Strategy
 
 USUAL_BATCH = 4  # so that up to four workers give a fast model the same result as one
@@ -47,6 +48,8 @@ class Job:
     retry_only: Collection[str] | None = None  # see `Plan.retry_only`
     scenario: str | None = None  # it runs under this one of `Definition.scenarios`
     hides_scenarios: bool = False  # see `Plan.hides_scenarios`
+    picks: Picks = tuple  # see `Plan.picks`
+    max_individuals: int | None = None  # its share of the analysis's; see study/budgets.py
 
     @property
     def name(self) -> str:
@@ -56,8 +59,13 @@ class Job:
     def begin(self, workspace: Workspace, seed: int) -> tuple[Plan, AnalysisRecord]:
         limit = min(max(self.budget, MIN_BATCH_LIMIT), DESIGN_RUNS.maximum)
         renaming = workspace.definition.renaming(() if self.all_outputs else self.needs)
-        named = {"columns": renaming} if renaming else {}
+        named: dict[str, Any] = {"columns": renaming} if renaming else {}
+        if own := self.domain.individuals:
+            named["individuals"] = own.input  # and not the range, which may change freely
+            if self._hides_small_runs(workspace):
+                named["smallest"] = own.low
         record = workspace.begin(self.name, {**self.identity, **named, "seed": seed})
+        most = self.max_individuals
         plan = Plan(
             self.strategy,
             self.domain,
@@ -72,8 +80,18 @@ class Job:
             stochastic=workspace.definition.simulator.stochastic,
             needs=tuple(self.needs),
             hides_scenarios=self.hides_scenarios,
+            max_individuals=most and max(most - workspace.individuals_probed_by(record.id), 0),
+            picks=self.picks,
+            smallest=named.get("smallest", 0),
         )
         return plan, record
+
+    def _hides_small_runs(self, workspace: Workspace) -> bool:
+        assert self.domain.individuals is not None
+        model = workspace.in_use[-1]
+        made = workspace.ledger.replicates(AnalysisRecord(0, self.name, model, 0, None, 0, {}))
+        tried = (self.arms, tuple(self.needs), self.domain.comparable(made), self.picks)
+        return SizeTrials(self.domain, self.domain.individuals, *tried).hides_small_runs
 
     def calls(self, workspace: Workspace, seed: int) -> int:
         """Those that its budget has paid for so far."""

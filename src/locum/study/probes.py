@@ -39,6 +39,7 @@ class Prober:
     execution: ExecutionOptions | None  # None if no run may be made
     seed: int
     progress: Progress
+    individuals: int | None = None  # like `allowance`, if the user has limited those
 
     def run(self, workspace: Workspace, calls: Sequence[Call], why: str) -> list[RunResult] | None:
         """How each call ended. None if the model cannot be called, or the budget has no room.
@@ -57,15 +58,21 @@ class Prober:
             if (result := ledger.result(task.key)) is None or result.status in retried
         }
         if due:
-            if not self.execution or not self._can_pay(workspace, len(due)):
+            if not self.execution or not self._can_pay(workspace, list(due.values())):
                 return None
             self.progress.say(f"Making {len(due)} run(s) to {why}")
             self._make(workspace, list(due.values()))
         results = [result for task in tasks if (result := ledger.result(task.key))]
         return results if len(results) == len(tasks) else None
 
-    def _can_pay(self, workspace: Workspace, runs: int) -> bool:
-        return self.payer is None or runs <= self.allowance - workspace.probes_paid_by(self.payer)
+    def _can_pay(self, workspace: Workspace, tasks: Sequence[Task]) -> bool:
+        if self.payer is None:
+            return True
+        if self.individuals is not None and (own := workspace.definition.space.individuals):
+            wanted = sum(task.inputs.get(own.input, 0) for task in tasks)
+            if wanted > self.individuals - workspace.individuals_probed_by(self.payer):
+                return False
+        return len(tasks) <= self.allowance - workspace.probes_paid_by(self.payer)
 
     def _make(self, workspace: Workspace, tasks: list[Task]) -> None:
         assert self.execution is not None

@@ -94,7 +94,9 @@ def versions_to_test(
     then, definition = summary["premises"], study.for_analysis(analysis.name)
     firm, testable, _ = _changed_premises(study, analysis, summary)
     ours = [model for model in models if _model_digest(definition, model) == then.get("model")]
-    return [Version(model, then.get("held", {})) for model in ours if testable and not firm]
+    size = definition.space.individuals
+    held = {n: x for n, x in then.get("held", {}).items() if not size or n != size.input}
+    return [Version(model, held) for model in ours if testable and not firm]
 
 
 def record_change(
@@ -212,7 +214,9 @@ def _changed_premises(
     definition, then = study.for_analysis(analysis.name), summary["premises"]
     premises = analysis.premises(definition)
     now = stored_premises(definition, premises, model_of(definition, simulator_of(definition), 0))
-    inputs = changed_inputs(then.get("held", {}), now["held"])
+    # A size that was fixed, and that locum now chooses, is no longer a premise.
+    held = {n: x for n, x in then.get("held", {}).items() if n not in premises.domain.sized(0)}
+    inputs = changed_inputs(held, now["held"])
     # A held input in a constraint shapes the prior, whatever the model makes of it.
     limits = {name for each in premises.domain.constraints for name in each.names}
     firm = [f"the {key}" for key in PARTS[1:] if then.get(key) != now[key]]

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from locum.problem.errors import InputError
 from locum.store.records import Model
 from locum.study.jobs import Job
@@ -42,6 +44,20 @@ def with_checks_on_models(result: Result, ended: Sequence[EndedJob], options: Op
         verdicts[each.model] = found.trusted
         result = replace(result.adding(found.checks, found.cautions), runs=result.runs + len(made))
     return _with_doubts(result, [each for each in ended if not verdicts.get(each.model, True)])
+
+
+def individuals_behind(result: Result, ended: Sequence[EndedJob]) -> int:
+    """Summed over its runs: its jobs' own, and as far as it counts more, those that they reused."""
+    own, alike, every = tiers = tuple(dict[int, float]() for _ in range(3))
+    for each in ended:
+        domain, outcome = each.job.domain, each.outcome
+        for runs in (outcome.runs, outcome.replicates):
+            sizes = domain.individuals.of(runs) if domain.individuals else np.zeros(len(runs))
+            is_own = (runs.steps >= 0) | (runs is outcome.replicates)
+            kinds = (own, is_own), (alike, is_own | domain.at_held_values(runs)), (every, ...)
+            for found, rows in kinds:
+                found.update(zip(runs.ids[rows].tolist(), sizes[rows].tolist(), strict=True))
+    return int(sum(next((each for each in tiers if len(each) >= result.runs), every).values()))
 
 
 def _with_doubts(result: Result, doubted: Sequence[EndedJob]) -> Result:

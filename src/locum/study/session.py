@@ -11,7 +11,7 @@ from locum.files.category_columns import with_values
 from locum.problem.errors import InputError
 from locum.store.records import digest
 from locum.study.analyses.analysis import Analysis, Context, Setup, Steps
-from locum.study.budgets import Make, SharedBudget, in_turn
+from locum.study.budgets import IndividualsBudget, Make, SharedBudget, in_turn
 from locum.study.cea.origin import label_samples, pass_on_verdict
 from locum.study.jobs import ExecutionOptions, Job, require_loadable, run_job
 from locum.study.probes import Detached
@@ -19,7 +19,12 @@ from locum.study.provenance import inherited_check, read_upstream, stored_premis
 from locum.study.publishing import files_of, publish, require_free, write_report, writers_of
 from locum.study.requests import REQUEST, options_mark
 from locum.study.results import ResultsFolder, make_folder
-from locum.study.scenario_checks import EndedJob, require_distinct_models, with_checks_on_models
+from locum.study.scenario_checks import (
+    EndedJob,
+    individuals_behind,
+    require_distinct_models,
+    with_checks_on_models,
+)
 from locum.study.spec.errors import with_flags
 from locum.study.spec.loading import DRAFT, Definition
 from locum.study.spec.models import dependencies, model_of, options_of, software_of
@@ -37,8 +42,13 @@ from locum.workflows.result import Result
 from locum.workflows.strategy import CONVERGED, NO_SIMULATOR
 
 RESUME = "Finished runs are kept. Run the same command again to go on from here."
+NO_SIZES = (
+    "there is a limit on individuals, but locum does not choose this model's size.\nAdd "
+    'individuals = { input = "n_people", low = ..., high = ... }, or remove the limit.'
+)
 # The keys that `Options` takes.
 CHOICES = ("method", "emulator", "acquisition", "discrepancy", *AnalysisKeys.model_fields)
+LIMITS = ("max_runs", "max_individuals")
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,11 @@ class Prepared:
     definition: Definition  # with the analysis's own model, if it has one
     options: Options
     setup: Setup
+
+    @property
+    def chooses_sizes(self) -> bool:
+        studies = (self.definition, *(own for own, _ in self.setup.models))
+        return any(each.space.individuals for each in studies)
 
 
 @dataclass
@@ -74,11 +89,10 @@ class Session:
             )
         for warning in set(definition.warnings) - set(self.definition.warnings):
             self.progress.warn(warning)
-        keys = with_flags(
-            definition.keys.get(analysis.name, analysis.keys()), {**flags, "max_runs": None}
-        )
-        if flags.get("max_runs") is not None:  # as a flag it may be 0, which makes no run
-            keys = keys.model_copy(update={"max_runs": flags["max_runs"]})
+        # As flags these may be 0, which makes no run.
+        limits = {name: int(flags[name]) for name in LIMITS if flags.get(name) is not None}
+        keys = definition.keys.get(analysis.name, analysis.keys())
+        keys = with_flags(keys, {**flags, **dict.fromkeys(LIMITS)}).model_copy(update=limits)
         by_hand = not definition.simulator.kinds and (asking or self._is_told(definition))
         chosen = {name: getattr(keys, name) for name in CHOICES if hasattr(keys, name)}
         options = options_of(definition, by_hand, command=analysis.name, **chosen)
@@ -89,7 +103,10 @@ class Session:
             require_outputs(
                 setup.needs, definition.output_names(table.output_names), f"{table.name} has"
             )
-        return Prepared(definition, options, setup)
+        prepared = Prepared(definition, options, setup)
+        if options.max_individuals is not None and not prepared.chooses_sizes:
+            raise InputError(f"{definition.place}: {NO_SIZES}")
+        return prepared
 
     def start(self, analysis: Analysis, seed: int) -> Context:
         """What an analysis sets out from."""
@@ -139,13 +156,16 @@ class Session:
             checks = self.checks(analysis, prepared, opened, first, seed, execution)
             workspace, context = self.settle(checks, context)
             budget = self.shared_budget(prepared, workspace, seed)
+            sizes = self.individuals_budget(prepared, workspace, seed)
 
             def make(job: Job) -> Outcome | None:
                 if job.scenario:
                     self.progress.say(f"Working on {job.scenario}")
+                job = sizes.limited(job)
                 with self.workspace_of(job, workspace, seed) as own:
                     own = checks.in_scenario(job, own)
                     outcome = run_job(own, job, execution, seed, self.progress)
+                    sizes.account(job)
                     calls.append(job.calls(own, seed))
                     is_told = own.model is not None and own.simulator is None
                 if is_told and not alone and outcome and outcome.stopped == NO_SIMULATOR:
@@ -155,7 +175,7 @@ class Session:
                     ended[digest([job.name, job.identity])] = found
                 return outcome
 
-            if (concluded := advance(steps, first, make, budget)) is None:
+            if (concluded := advance(steps, first, make, budget, sizes)) is None:
                 return None
             result, outcomes = concluded, [each.outcome for each in ended.values()]
             if analysis.tests:
@@ -164,6 +184,7 @@ class Session:
                 result = with_checks_on_models(result, [*ended.values()], prepared.options)
                 rest = replace(first[0], budget=max(first[0].budget - sum(calls[1:]), 0))
                 checks.jobs = [budget.limited(first[0])] if budget else [rest, *first[1:]]
+                checks.jobs = [sizes.limited(checks.job), *checks.jobs[1:]]
                 with self.workspace_of(first[0], workspace, seed) as own:
                     checks.workspace = own if first[0].scenario else checks.workspace
                     result = checks.after(result, outcomes[0], context.upstream)
@@ -175,6 +196,11 @@ class Session:
                 "calls": sum(calls),
                 "files": list(writers_of(result)),
             }
+            if prepared.chooses_sizes:
+                sizes.account(first[0])  # its probes
+                request |= {"max_individuals": sizes.total, "individuals": sizes.spent}
+                total = individuals_behind(result, [*ended.values()])
+                result = result.adding(details={"individuals": total})
             whole = [p.names[0] for p in prepared.definition.space.parameters if p.integer]
             tables = {name: with_values(table, whole) for name, table in result.tables.items()}
             result = result.adding(tables=tables, details={REQUEST: request})
@@ -203,7 +229,9 @@ class Session:
         execution: ExecutionOptions | None = None,
     ) -> StudyChecks:
         study = (self.definition, self.folder, self.look, analysis, workspace)
-        is_limited, total = prepared.options.max_runs is not None, prepared.setup.budget
+        most, total = prepared.options.max_individuals, prepared.setup.budget
+        is_limited = prepared.options.max_runs is not None or most is not None
+        jobs = [replace(job, max_individuals=most) for job in jobs]
         if prepared.setup.shares_budget:
             jobs = [replace(job, budget=min(job.budget, total)) for job in jobs]
         return StudyChecks(*study, jobs, execution, is_limited, seed, self.progress)
@@ -216,6 +244,13 @@ class Session:
         workspace_of = partial(self.workspace_of, workspace=workspace, seed=seed)
         name, total = prepared.options.command, prepared.setup.budget
         return SharedBudget(name, total, workspace_of, seed, together)
+
+    def individuals_budget(
+        self, prepared: Prepared, workspace: Workspace, seed: int
+    ) -> IndividualsBudget:
+        workspace_of = partial(self.workspace_of, workspace=workspace, seed=seed)
+        options = prepared.options
+        return IndividualsBudget(options.command, options.max_individuals, workspace_of, seed)
 
     def report(self, formats: Sequence[str] = ()) -> Path:
         with self.folder.locked():
@@ -283,10 +318,13 @@ def advance(
     jobs: Sequence[Job],
     make: Make,
     budget: SharedBudget | None,
+    sizes: IndividualsBudget,
     conclude: bool = True,
 ) -> Result | None:
     """Make each job that the analysis yields, from `jobs` on. None if one does not finish."""
     while jobs or conclude:
+        for job in jobs:  # so that none spends what a later one already has
+            sizes.account(job)
         if (outcomes := (budget.in_turn if budget else in_turn)(jobs, make)) is None:
             return None
         try:

@@ -204,6 +204,7 @@ class Study:
         The result is None only with `detach`, while runs are still to come.
         """
         _at_least(0, max_runs=flags.get("max_runs"))
+        flags["max_individuals"] = _individuals(flags.get("max_individuals"))
         _at_least(1, batch=flags.get("batch"), workers=workers)
         execution = ExecutionOptions(workers, scheduler, detach, retry_failed)
         row, seed = analysis_named(name), self._seed(seed)
@@ -215,6 +216,7 @@ class Study:
         tolerance: float | str | Mapping[str, float | str] | None = None,
         emulator: str | None = None,
         max_runs: int | None = None,
+        max_individuals: int | None = None,
         acquisition: str | None = None,
         maximize: str | None = None,
         minimize: str | None = None,
@@ -241,6 +243,7 @@ class Study:
         stepwise: bool | None = None,
         loss: str | None = None,
         max_runs: int | None = None,
+        max_individuals: int | None = None,
         batch: int | None = None,
         workers: int | None = None,
         scheduler: Any = None,
@@ -258,6 +261,7 @@ class Study:
         self,
         *,
         max_runs: int | None = None,
+        max_individuals: int | None = None,
         method: str | None = None,
         emulator: str | None = None,
         acquisition: str | None = None,
@@ -284,6 +288,7 @@ class Study:
         reference: str | None = None,
         outcomes: str | Sequence[str] | None = None,
         max_runs: int | None = None,
+        max_individuals: int | None = None,
         batch: int | None = None,
         workers: int | None = None,
         scheduler: Any = None,
@@ -304,6 +309,7 @@ class Study:
         wtp: float | Sequence[float] | None = None,
         replicates: int | None = None,
         max_runs: int | None = None,
+        max_individuals: int | None = None,
         batch: int | None = None,
         workers: int | None = None,
         scheduler: Any = None,
@@ -323,6 +329,7 @@ class Study:
         samples: int | None = None,
         wtp: float | Sequence[float] | None = None,
         max_runs: int | None = None,
+        max_individuals: int | None = None,
         batch: int | None = None,
         workers: int | None = None,
         scheduler: Any = None,
@@ -341,6 +348,7 @@ class Study:
         *,
         outputs: str | Sequence[str] | None = None,
         max_runs: int | None = None,
+        max_individuals: int | None = None,
         batch: int | None = None,
         workers: int | None = None,
         scheduler: Any = None,
@@ -359,6 +367,7 @@ class Study:
         runs: int | None = None,
         *,
         max_runs: int | None = None,
+        max_individuals: int | None = None,
         batch: int | None = None,
         workers: int | None = None,
         scheduler: Any = None,
@@ -377,6 +386,7 @@ class Study:
         *,
         format: str | Sequence[str] | None = None,
         max_runs: int | None = None,
+        max_individuals: int | None = None,
         batch: int | None = None,
         workers: int | None = None,
         scheduler: Any = None,
@@ -386,15 +396,16 @@ class Study:
     ) -> AllResults | None:
         """Every analysis that the study declares, where it is out of date, and then the report.
 
-        `max_runs` is for all of them together. `format` adds "docx", "xlsx" or both to the page.
+        The two limits are for all of them together. `format` adds "docx", "xlsx" or both.
         The result is None only with `detach`, while runs are still to come.
         """
         _at_least(0, max_runs=max_runs)
         _at_least(1, batch=batch, workers=workers)
         formats, seed = formats_of(format, self._session.folder), self._seed(seed)
         execution = ExecutionOptions(workers, scheduler, detach, retry_failed)
+        most = _individuals(max_individuals)
         return self._trying(
-            lambda: AllAnalyses(self._session, max_runs, batch, execution, seed).run(formats)
+            lambda: AllAnalyses(self._session, max_runs, batch, execution, seed, most).run(formats)
         )
 
     def ask(
@@ -403,16 +414,18 @@ class Study:
         analysis: str = "calibrate",
         *,
         max_runs: int | None = None,
+        max_individuals: int | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
         """Up to `runs` runs to make yourself: `run_id`, the inputs, `seed`. None once it stops."""
         _at_least(1, runs=runs)
         _at_least(0, max_runs=max_runs)
+        most, seed = _individuals(max_individuals), self._seed(seed)
         if analysis == ALL:
-            every = AllAnalyses(self._session, max_runs, None, ExecutionOptions(), self._seed(seed))
+            every = AllAnalyses(self._session, max_runs, None, ExecutionOptions(), seed, most)
             return every.ask(runs)
-        row = analysis_named(analysis)
-        return ask_tell.ask(self._session, row, runs, max_runs, self._seed(seed))
+        limits = {"max_runs": max_runs, "max_individuals": most}
+        return ask_tell.ask(self._session, analysis_named(analysis), runs, limits, seed)
 
     def tell(self, table: pd.DataFrame | Place, *, seed: int | None = None) -> str:
         """Record rows that `ask` gave, with a column added for each output."""
@@ -477,6 +490,13 @@ def _suited(definition: Definition, file: Path) -> Definition:
         jobs, names = map(ledger.definition, ledger.analyses()), ledger.names()
         in_use = {theirs for job in jobs for theirs in job.get("columns", ())}
     return definition.for_outputs(names).with_idle_columns(names, in_use)
+
+
+def _individuals(limit: Any) -> int | None:
+    """So large a number is often written as 1e9."""
+    limit = int(limit) if isinstance(limit, float) and limit.is_integer() else limit
+    _at_least(0, max_individuals=limit)
+    return None if limit is None else int(limit)
 
 
 def _at_least(least: int, **numbers: int | None) -> None:

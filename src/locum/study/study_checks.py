@@ -122,8 +122,13 @@ class StudyChecks:
         return result.adding(cautions=cautions, details={"idle_inputs": idle} if idle else {})
 
     def _prober(self, spent: int = 0) -> Prober:
-        payer = self.job.begin(self.workspace, self.seed)[1].id if self.is_limited else None
-        return Prober(payer, self.job.budget - spent, self.execution, self.seed, self.progress)
+        payer, most = None, self.job.max_individuals
+        if self.is_limited:
+            plan, record = self.job.begin(self.workspace, self.seed)
+            payer = record.id
+            most = most and most - int(plan.account(self.workspace.ledger, record).spent)
+        allowance = self.job.budget - spent
+        return Prober(payer, allowance, self.execution, self.seed, self.progress, most)
 
     def _test_result(self, analysis: Analysis) -> None:
         """Of an earlier fit. What is found goes in its summary."""

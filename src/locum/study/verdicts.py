@@ -50,7 +50,10 @@ class Judged:
         how, stopped = how or f"Method {summary['method']}", STOPPED.get(summary["stopped"], "")
         for kind, checks in failures_by_kind(summary).items():
             first += f"\n  {MEANINGS[kind]}: {', '.join(check['name'] for check in checks)}."
-        return f"{first}\n{how}, from {summary['runs']:,} runs. {stopped}"
+        people = (
+            f" of {summary['individuals']:,} individuals in all" if "individuals" in summary else ""
+        )
+        return f"{first}\n{how}, from {summary['runs']:,} runs{people}. {stopped}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)

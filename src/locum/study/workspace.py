@@ -66,11 +66,11 @@ class Workspace:
     def all_carried(self) -> list[CarryOver]:
         """What any command has carried over to the study as it stands, the fullest last."""
         known, usual = self.comparisons(), self.definition.space.usual_values
-        found = []
+        found, size = [], set(self.definition.space.input_names) - usual.keys()
         for command, varied in dict.fromkeys((each.command, each.varied) for each in known):
             now = Version(self.in_use[-1], {n: x for n, x in usual.items() if n not in varied})
             own = [each for each in known if (each.command, each.varied) == (command, varied)]
-            found += carry_overs(own, now, None) if usual.keys() >= set(varied) else []
+            found += carry_overs(own, now, None) if {*usual, *size} >= set(varied) else []
         return sorted(found, key=lambda each: len(each.outputs or ()))
 
     def comparisons(self) -> list[VersionComparison]:
@@ -85,6 +85,13 @@ class Workspace:
     def probes_paid_by(self, payer: int) -> int:
         records = self.ledger.analyses(PROBING)
         return sum(record.calls for record in records if record.notes.get("payer") == payer)
+
+    def individuals_probed_by(self, payer: int) -> int:
+        """In the probes that this job paid for, of any model whose size has this name."""
+        if (own := self.definition.space.individuals) is None:
+            return 0
+        records = (r for r in self.ledger.analyses(PROBING) if r.notes.get("payer") == payer)
+        return sum(int(np.nansum(self.ledger.paid_for(r).points([own.input]))) for r in records)
 
     def with_own_seeds(self) -> "Workspace":
         assert self.model is not None

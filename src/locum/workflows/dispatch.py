@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import accumulate, islice
 from statistics import fmean
 
 from locum.problem.errors import InputError, LocumError, did_you_mean, listed
@@ -16,7 +16,8 @@ from locum.simulators.executor import Executor
 from locum.simulators.spool import Spool
 from locum.store.ledger import Ledger
 from locum.store.records import REPLICATE, RunResult, Task
-from locum.workflows.progress import Progress
+from locum.workflows.progress import Progress, duration
+from locum.workflows.size_trials import SIZE_TRIAL
 
 # Runs faster than this are committed in groups, so that the disk does not set their pace. Until
 # then the spool holds them.
@@ -81,6 +82,29 @@ def require_returned(needs: Needs, returned: Collection[str]) -> None:
 
 
 @dataclass
+class SizeAccount:
+    """The individuals that a job has simulated over all its resumptions, and the most it may."""
+
+    input: str | None = None  # None if the model has no size that locum chooses
+    most: float = math.inf
+    spent: float = 0
+    seconds: float = 0
+
+    def of(self, task: Task) -> float:
+        return task.inputs.get(self.input, 0) if self.input else 0
+
+    def affordable(self, tasks: Sequence[Task]) -> list[Task]:
+        """The first of them, as far as the budget goes."""
+        totals = accumulate(map(self.of, tasks))
+        return list(tasks[: sum(self.spent + total <= self.most for total in totals)])
+
+    def __str__(self) -> str:
+        limit = f" of at most {self.most:,.0f}" if self.most < math.inf else ""
+        time_taken = f", in {duration(self.seconds)} of the model's time" if self.seconds else ""
+        return f"{self.spent:,.0f}{limit} individuals{time_taken}"
+
+
+@dataclass
 class Dispatcher:
     """The calls of one job."""
 
@@ -91,6 +115,7 @@ class Dispatcher:
     needs: Needs = field(default_factory=dict)
     calls: int = 0  # of the analysis, over all its resumptions
     budget: int = 0
+    sizes: SizeAccount = field(default_factory=SizeAccount)  # a run is charged as it is sent
     news: str = ""
     queue: deque[Task] = field(default_factory=deque)
     out: dict[str, float] = field(default_factory=dict)  # when each running task was submitted
@@ -135,6 +160,7 @@ class Dispatcher:
             while self.out or (self.queue and self._affordable):
                 while self.queue and self._affordable and len(self.out) < self._room:
                     self.out[self.queue[0].key] = time.monotonic()
+                    self.sizes.spent += self.sizes.of(self.queue[0])
                     self.executor.submit(self.queue.popleft())
                 heard = self.calls > calls or not patient
                 if overlap is not None and heard and self._wants_more(overlap):
@@ -147,14 +173,16 @@ class Dispatcher:
                     self.ledger.record(ended)
                     ended, committed = [], time.monotonic()
                 news = self.news if self.executor.workers else "Waiting for workers."
-                self.progress.count(f"{self.calls} of at most {self.budget} runs. {news}")
+                sizes = f"; {self.sizes}" if self.sizes.input else ""
+                self.progress.count(f"{self.calls} of at most {self.budget} runs{sizes}. {news}")
         finally:
             self.ledger.record(ended)
         self.spool.clear()
 
     @property
     def _affordable(self) -> bool:
-        return self.calls + len(self.out) < self.budget
+        fits = not self.queue or self.sizes.affordable([self.queue[0]])
+        return self.calls + len(self.out) < self.budget and bool(fits)
 
     @property
     def _oldest(self) -> float:
@@ -166,7 +194,8 @@ class Dispatcher:
 
         A replicate runs alone, so that those in a row follow one another in one worker.
         """
-        if any(key.startswith(REPLICATE) for key in (self.queue[0].key, *islice(self.out, 1))):
+        keys = (self.queue[0].key, *islice(self.out, 1))
+        if any(key.startswith(REPLICATE) and not key.startswith(SIZE_TRIAL) for key in keys):
             return min(self.executor.workers, 1)
         trying = self.needs and not self._answered
         workers = self.executor.workers
@@ -185,6 +214,7 @@ class Dispatcher:
     def _judge(self, result: RunResult) -> None:
         self.calls += 1
         self._seconds.append(result.seconds)
+        self.sizes.seconds += result.seconds
         del self.out[result.key]
         outputs = self.ledger.named(result.outputs)
         if outputs and not self._answered:
@@ -193,6 +223,8 @@ class Dispatcher:
         lacking = [n for n in self.needs if not math.isfinite(outputs.get(n, math.nan))]
         if result.status == DONE and not lacking:
             self._worked, self._streak = True, 0
+        elif result.key.startswith(SIZE_TRIAL):  # those all lie at one point
+            return
         elif not (result.attempt and self._worked):  # a retried run may well fail again
             self._streak += 1
             self._last_error = result.error or f"It gave no finite value for {listed(lacking)}."

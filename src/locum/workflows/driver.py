@@ -1,5 +1,6 @@
 """The one loop: step, commit, run, record. Resuming, budgets and reuse all live here."""
 
+import math
 import time
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -12,9 +13,10 @@ from locum.problem.space import Domain
 from locum.store.blobs import GrowingRuns
 from locum.store.ledger import Ledger
 from locum.store.records import COMMON, REPLICATE, AnalysisRecord, Model, Task, digest
-from locum.workflows.dispatch import Dispatcher
+from locum.workflows.dispatch import Dispatcher, SizeAccount
 from locum.workflows.replication import Call, Replication
 from locum.workflows.seeds import run_seed, seeded_tasks, step_rng
+from locum.workflows.size_trials import SIZE_TRIAL, Picks, SizeTrials
 from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Stop, Strategy, Wait
 
 MAX_IDLE_STEPS = 100  # in a row that ask for nothing new; beyond this a strategy is stuck
@@ -43,15 +45,33 @@ class Plan:
     needs: tuple[str, ...] = ()  # the outputs that replicates are compared on; by default, all
     # Scenarios' runs at other held values are hidden from a strategy that would use them untested.
     hides_scenarios: bool = False
+    max_individuals: int | None = None  # summed over its runs, like `budget`
+    picks: Picks = tuple  # with no `needs`, the outputs that its result will rest on
+    smallest: int = 0  # smaller runs are hidden, since the model's mean was found to differ there
     # A stop that awaits replicates, which strategies never see, so that it is not worked out again.
     _stops: dict[tuple[int, int], Stop] = field(default_factory=dict, init=False, compare=False)
 
     def runs(self, ledger: Ledger, analysis: AnalysisRecord) -> Runs:
         """The ended runs that the strategy sees."""
         runs = self.domain.comparable(ledger.runs([*self.tables, analysis.model], analysis))
+        if self.smallest and self.domain.individuals:
+            runs = runs.take(self.domain.individuals.of(runs) >= self.smallest)
         if self.hides_scenarios and (theirs := ledger.in_scenarios()):
             runs = runs.take(self.domain.at_held_values(runs) | ~np.isin(runs.ids, theirs))
         return _undisturbed(runs, ledger, analysis) if 0 < self.budget <= analysis.calls else runs
+
+    def account(self, ledger: Ledger, analysis: AnalysisRecord) -> SizeAccount:
+        if (own := self.domain.individuals) is None:
+            return SizeAccount()
+        most = math.inf if self.max_individuals is None else self.max_individuals
+        runs = ledger.paid_for(analysis)
+        return SizeAccount(own.input, most, own.total(runs), float(runs.seconds.sum()))
+
+    def trials(self, ledger: Ledger, analysis: AnalysisRecord) -> SizeTrials | None:
+        if (own := self.domain.individuals) is None or self.replicate is None:
+            return None
+        made = self.domain.comparable(ledger.replicates(analysis))
+        return SizeTrials(self.domain, own, self.arms, self.needs, made, self.picks)
 
     def retries(self, ledger: Ledger, analysis: AnalysisRecord) -> list[Task]:
         """The failed runs that are to be made again."""
@@ -68,7 +88,8 @@ class Plan:
         seen = runs.take(np.isin(runs.ids, ledger.seen(analysis)))
         runs = _undisturbed(runs, ledger, analysis)
         unspent = 0 if stop.reason == BUDGET else max(self.budget - analysis.calls, 0)
-        return Outcome(runs, stop.notes, stop.reason, counted, seen, made, unspent)
+        trials = self.trials(ledger, analysis)
+        return Outcome(runs, stop.notes, stop.reason, counted, seen, made, unspent, trials)
 
 
 @dataclass(frozen=True)
@@ -82,6 +103,7 @@ class Outcome:
     seen: Runs  # by the last step; other commands may have added runs since
     all_replicates: Runs | None = None  # of the model, whoever asked for them
     unspent: int = 0  # calls that its budget has left, after any probes that it paid for
+    trials: SizeTrials | None = None  # of the model's use of its size, if locum chooses that
 
     @classmethod
     def of(cls, runs: Runs, notes: Notes, stopped: str) -> "Outcome":
@@ -108,9 +130,11 @@ def drive(plan: Plan, analysis: AnalysisRecord, dispatcher: Dispatcher) -> Outco
     """
     ledger = dispatcher.ledger
     dispatcher.start(ledger.runs([analysis.model]), analysis.calls, plan.budget)
+    dispatcher.sizes = plan.account(ledger, analysis)
     stop = Stop(CONVERGED, analysis.notes) if analysis.stopped == CONVERGED else None
     if plan.retry_failed and not dispatcher.run(plan.retries(ledger, analysis)):
         dispatcher.progress.warn("The budget does not cover every retry. Raise --max-runs.")
+    _run_size_trial(plan, analysis, dispatcher)
     if stop is None:
         ledger.mark(analysis, None)
         dispatcher.add(ledger.waiting(analysis))
@@ -147,6 +171,17 @@ def drive(plan: Plan, analysis: AnalysisRecord, dispatcher: Dispatcher) -> Outco
     return plan.outcome(ledger, analysis, seen.runs, stop or Stop(BUDGET, analysis.notes))
 
 
+def _run_size_trial(plan: Plan, analysis: AnalysisRecord, dispatcher: Dispatcher) -> None:
+    """It comes before the job's own runs, so that a fault costs few, and the user hears at once."""
+    dispatcher.news = "Testing how the model uses its size."
+    while tasks := _try_sizes(plan, replace(analysis, calls=dispatcher.calls), dispatcher.ledger):
+        if not dispatcher.run(tasks):
+            break
+    dispatcher.news, trials = "", plan.trials(dispatcher.ledger, analysis)
+    if analysis.stopped != CONVERGED and trials and (fault := trials.fault(trials.current())):
+        dispatcher.progress.warn(f"This result will not be trusted. {fault}")
+
+
 def next_runs(
     plan: Plan, analysis: AnalysisRecord, ledger: Ledger, most: int
 ) -> list[Task] | Outcome:
@@ -158,22 +193,30 @@ def next_runs(
     stop = Stop(CONVERGED, analysis.notes) if analysis.stopped == CONVERGED else None
     while True:
         runs = plan.runs(ledger, analysis)
+        trying, sizes = _try_sizes(plan, analysis, ledger), plan.account(ledger, analysis)
         if stop is not None:
-            return plan.outcome(ledger, analysis, runs, stop)
+            due = sizes.affordable(trying)[: max(min(most, plan.budget - analysis.calls), 0)]
+            return due or plan.outcome(ledger, analysis, runs, stop)
         waiting, room = ledger.waiting(analysis), min(most, plan.budget - analysis.calls)
-        if waiting and room <= 0:
+        waiting = [task for task in waiting if not task.key.startswith(SIZE_TRIAL)]
+        if len(affordable := sizes.affordable([*trying, *waiting])) < len(trying) + len(waiting):
+            room = min(room, len(affordable))
+        if (waiting or trying) and room <= 0:
             stop = Stop(BUDGET, analysis.notes)
             continue
         ledger.mark(analysis, None)
         # A replicate fills a spare row, and takes a round of its own only as the last.
         others = [task for task in waiting if not task.key.startswith(REPLICATE)]
-        if len(waiting) < plan.budget - analysis.calls and (others or not idle):
+        fits = len(trying) + len(waiting) == len(affordable)
+        if len(waiting) < plan.budget - analysis.calls and fits and (others or not idle):
             spare, waiting = [task for task in waiting if task.key.startswith(REPLICATE)], others
         else:
             spare = []
         tops_up = plan.overlap and not idle and all(task.key in asked for task in waiting)
-        if waiting and (len(waiting) >= room or not tops_up):
-            return [*waiting, *spare][:room]
+        # A trial of sizes goes first, and a job's first runs beside it.
+        is_full = len(trying) + len(waiting) >= room > 0
+        if is_full or (not tops_up and (waiting or (trying and idle))):
+            return [*trying, *waiting, *spare][:room]
         pending = (all_asked := ledger.requested(analysis)).take(all_asked.status == PENDING)
         size = room - len(waiting) if waiting else plan.batch
         move, analysis = take_step(plan, analysis, ledger, runs, pending, size, idle)
@@ -216,6 +259,23 @@ def take_step(
     return move, committed
 
 
+def _try_sizes(plan: Plan, analysis: AnalysisRecord, ledger: Ledger) -> list[Task]:
+    """Ask for the runs that the trial of the model's sizes awaits. Raises if it has failed."""
+    if (trials := plan.trials(ledger, analysis)) is None:
+        return []
+    seen = plan.runs(ledger, analysis) if analysis.stopped == CONVERGED else None
+    trials.require_usable(trial := trials.current(seen))
+    tasks, sizes = trials.tasks(trial, analysis.model), plan.account(ledger, analysis)
+    asked = [task for task in ledger.waiting(analysis) if task.key.startswith(SIZE_TRIAL)]
+    # A budget that the trial would take half of cannot earn trust, so it is left to the job.
+    has_room = MIN_BUDGET_TO_REPLICATE <= plan.budget >= analysis.calls + len(tasks)
+    has_room &= 2 * sum(map(sizes.of, tasks)) <= sizes.most and sizes.affordable(tasks) == tasks
+    if asked or not tasks or not has_room:
+        return asked
+    ledger.add_replicates(analysis, tasks, int((ledger.replicates(analysis).steps >= 0).sum()))
+    return [task for task in ledger.waiting(analysis) if task.key.startswith(SIZE_TRIAL)]
+
+
 def _replicate(
     plan: Plan,
     analysis: AnalysisRecord,
@@ -252,6 +312,7 @@ def _replicate(
     for number, (inputs, seed) in enumerate(calls, len(own)):
         origin = [REPLICATE, analysis.id, number, inputs]
         tasks.append(Task(REPLICATE + digest(origin), inputs, seed or run_seed(plan.seed, *origin)))
+    tasks = plan.account(ledger, analysis).affordable(tasks) if tasks else tasks
     ledger.add_replicates(analysis, tasks, len(own))
     return bool(tasks)
 

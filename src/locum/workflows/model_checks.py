@@ -1,4 +1,4 @@
-"""The checks on the model, which every analysis and method gets: noise, drift, seeds, failures."""
+"""The checks on the model, which every analysis gets: noise, drift, seeds, sizes, failures."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,8 +18,10 @@ from locum.workflows.replicates import (
     near_duplicates,
 )
 from locum.workflows.result import Check, Result
+from locum.workflows.size_effects import SOUND, UNFINISHED
+from locum.workflows.strategy import BUDGET
 
-REPEATED, SEEDS, FAILED = "repeated runs", "seeds", "failed runs"
+REPEATED, SEEDS, SIZES, FAILED = "repeated runs", "seeds", "sizes", "failed runs"
 # Where an analysis names no harmless noise, it is this share of each output's sd over the runs:
 # a hundred times what the distance between near-duplicates could explain.
 HARMLESS_SHARE = 100 * SAME_POINT
@@ -56,6 +58,7 @@ def with_model_checks(result: Result, outcome: Outcome, options: Options) -> Res
         result = result.adding(cautions=[f"{caution} `locum check` tests that."])
     if options.chance == "real" and "chance" not in result.details:
         result = result.adding(cautions=[OF_THE_MEAN])
+    result = _with_sizes(result, outcome, options)
     own = runs.take(runs.steps >= 0)
     failed, lost = int((own.status != DONE).sum()), int((own.status == LOST).sum())
     if failed and not any(check.name == FAILED and not check.passed for check in result.checks):
@@ -63,6 +66,28 @@ def with_model_checks(result: Result, outcome: Outcome, options: Options) -> Res
         caution += f", {lost} of them for lack of time or memory, or after a kill" if lost else ""
         result = result.adding(cautions=[f"{caution}. `locum status` shows why."])
     return result.adding(cautions=_overflows(runs))
+
+
+def _with_sizes(result: Result, outcome: Outcome, options: Options) -> Result:
+    """Runs of different sizes must have one mean, and less noise the larger they are."""
+    if (own := options.individuals) is None:
+        return result
+    assumed = f"so the outputs are only assumed to be rates or means, whatever {own.input} is."
+    if (trials := outcome.trials) is None:
+        differ = len(np.unique(own.of(outcome.runs))) > 1 and not options.has_simulator
+        return result.adding(cautions=[f"No run tested the model, {assumed}"] * differ)
+    if (trial := trials.current(outcome.runs)) is None:
+        return result
+    if fault := trials.fault(trial):
+        return replace(result, checks=(Check(SIZES, False, fault, "setup"), *result.checks))
+    if trial.verdict == UNFINISHED:
+        advice = options.more_runs(BUDGET, options.budget(result.runs))
+        finding = f"Too few runs have tested whether the outputs depend on {own.input}. {advice}"
+        return result.adding([Check(SIZES, False, finding)])
+    if trial.verdict != SOUND:
+        why = "The runs that were to test the model's sizes failed, or varied too little,"
+        return result.adding(cautions=[f"{why} {assumed}"])
+    return result.adding([Check(SIZES, True, trial.agreement, "setup")])
 
 
 def _overflows(runs: Runs) -> list[str]:

@@ -8,6 +8,12 @@ from rich import progress as bars
 from rich.console import Console
 
 LOG_SECONDS = 10.0  # between counts of runs, where there is no terminal to redraw
+UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60))
+
+
+def duration(seconds: float) -> str:
+    unit, size = next(((u, size) for u, size in UNITS if seconds >= 2 * size), ("seconds", 1))
+    return f"{float(f'{seconds / size:.2g}'):g} {unit}" if seconds >= 0.001 else "under 1 ms"
 
 
 class Progress:

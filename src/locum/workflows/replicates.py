@@ -86,6 +86,14 @@ def can_show_noise(runs: Runs) -> Mask:
     return (runs.status == DONE) & ~(is_zero & can_be_more).any(axis=1)
 
 
+def are_large(runs: Runs, domain: Domain) -> Mask:
+    """The larger half of the runs. In a small one, a slight change may alter nobody's life."""
+    if domain.individuals is None or not len(runs):
+        return np.ones(len(runs), bool)
+    sizes = domain.individuals.of(runs)
+    return np.asarray(sizes >= np.median(sizes))
+
+
 @dataclass(frozen=True)
 class Pairs:
     """Near-duplicates among the runs that locum made, each with the earliest run at its point."""

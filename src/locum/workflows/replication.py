@@ -94,13 +94,17 @@ class Replication:
 
         That is the job's own first run. A run of an earlier job was made in another process, where
         the last had the most drift. A run that is only proposed comes after the replicate.
+        Where runs differ in size, the smallest come first, since a replicate has its partner's.
         """
         runs = self.runs.take((self.runs.status == DONE) & (self.runs.seeds != NO_SEED))
         runs = merge(runs.take(self.domain.at_held_values(runs)), self.proposed)
         runs = runs.take(np.flatnonzero(np.isfinite(runs.points(self.domain.names)).all(axis=1)))
         is_own = (runs.steps >= 0) & (runs.status == DONE)
         zeros = np.where(can_show_noise(runs), 0, 1 + (runs.outputs == 0).sum(axis=1))
-        return runs.take(np.lexsort([np.where(is_own, runs.ids, -runs.ids), ~is_own, zeros]))
+        order = [np.where(is_own, runs.ids, -runs.ids), ~is_own, zeros]
+        if (size := self.domain.individuals) is not None:
+            order += [size.of(runs), (runs.outputs == 0).all(axis=1)]
+        return runs.take(np.lexsort(order))
 
     def _calls(self, skip: int, count: int, same_seed: bool) -> list[Call]:
         """Near-duplicates of `count` partners, with a call for each strategy of care."""
@@ -112,6 +116,8 @@ class Replication:
         for row in distinct[skip:][: max(count, 0)]:
             point = nudged(self.domain, points[row], points.mean(axis=0))
             inputs = {name: float(x[0]) for name, x in self.domain.inputs(point[None]).items()}
+            if (size := self.domain.individuals) is not None:
+                inputs[size.input] = float(size.of(partners)[row])
             seed = int(partners.seeds[row]) if same_seed else None
             calls += [(inputs | mark, seed) for mark in marks]
         return calls

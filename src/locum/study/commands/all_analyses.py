@@ -19,14 +19,14 @@ from locum.study.provenance import UP_TO_DATE
 from locum.study.publishing import require_free, stored_analyses
 from locum.study.requests import REQUEST, unmet_request
 from locum.study.results import SUMMARY
-from locum.study.session import Prepared, Session
+from locum.study.session import NO_SIZES, Prepared, Session
 from locum.study.spec.loading import DRAFT
 from locum.study.verdicts import Judged
 from locum.study.verification import read_tested, update_verdicts
 from locum.workflows.strategy import BUDGET, CONVERGED, NO_SIMULATOR
 
 DONE, SKIPPED, WAITING, NOT_STARTED = "done", "skipped", "waiting", "not started"
-SPENT = "--max-runs is spent; raise it"
+MIN_FIRST_RUNS = 10  # of the smallest size; no emulator is fitted to fewer
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,6 +66,7 @@ class AllAnalyses:
     batch: int | None
     execution: ExecutionOptions
     seed: int
+    max_individuals: int | None = None  # like `max_runs`
     _steps: list[dict[str, Any]] = field(default_factory=list)
     _wanted: int = 0  # rows, if the user is to make the runs
     _asked: pd.DataFrame | None = None
@@ -130,6 +131,8 @@ class AllAnalyses:
             for analysis in declared:
                 require_free(session.folder, analysis)
                 prepared[analysis.name] = session.prepare(analysis, {"batch": self.batch})
+        if self.max_individuals is not None and not any(x.chooses_sizes for x in prepared.values()):
+            raise InputError(f"{study.place}: {NO_SIZES}")
         models = {each.definition.owner: each.definition for each in prepared.values()}
         further = [own for each in prepared.values() for own, _ in each.setup.models]
         for own in () if self._wanted else (*models.values(), *further):
@@ -142,17 +145,25 @@ class AllAnalyses:
         if left is not None:
             left -= sum(folder.summary(each["analysis"])[REQUEST]["calls"] for each in earlier)
             left = min(left, prepared.options.max_runs or left)  # its own table's limit holds too
-        if not (reason := self._why_due(analysis, prepared, left)):
+        most = prepared.options.max_individuals
+        if self.max_individuals is not None and prepared.chooses_sizes:
+            requests = (folder.summary(each["analysis"])[REQUEST] for each in earlier)
+            rest = max(self.max_individuals - sum(x.get("individuals", 0) for x in requests), 0)
+            most = rest if most is None else min(rest, most)
+        if not (reason := self._why_due(analysis, prepared, left, most)):
             is_cut = folder.summary(analysis.name)["stopped"] == BUDGET
             step.update(state=SKIPPED, reason="at its budget" if is_cut else "up to date")
             return
-        flags = {"max_runs": left, "batch": self.batch}
-        if left is not None and not self._can_start(analysis, flags):
-            step.update(reason=f"{reason}, but {SPENT}")
+        limits = {"max_runs": left, "max_individuals": most}
+        flags, own = {**limits, "batch": self.batch}, prepared.options.individuals
+        is_spent = most is not None and own is not None and most < MIN_FIRST_RUNS * own.low
+        if is_spent or (left is not None and not self._can_start(analysis, flags)):
+            flag = "--max-individuals" if is_spent else "--max-runs"
+            step.update(reason=f"{reason}, but {flag} is spent; raise it")
             return
         session.progress.note(f"{prepared.setup.title}: {reason}")
         if self._wanted:
-            self._asked = ask(session, analysis, self._wanted, left, self.seed)
+            self._asked = ask(session, analysis, self._wanted, limits, self.seed)
             if len(self._asked):
                 step.update(state=WAITING)
                 return
@@ -169,7 +180,9 @@ class AllAnalyses:
             return flags["max_runs"] > 0 and bool(self.session.prepare(analysis, flags))
         return False
 
-    def _why_due(self, analysis: Analysis, prepared: Prepared, left: int | None) -> str:
+    def _why_due(
+        self, analysis: Analysis, prepared: Prepared, left: int | None, most: int | None
+    ) -> str:
         """Empty if running it would change nothing."""
         study, folder = self.session.definition, self.session.folder
         if folder.path.is_dir():
@@ -189,6 +202,9 @@ class AllAnalyses:
         allowed = prepared.options.budget(prepared.setup.budget) if left is None else left
         if summary["stopped"] == BUDGET and allowed > summary[REQUEST]["max_runs"]:
             return "more runs are allowed"
+        limit = summary[REQUEST].get("max_individuals")
+        if summary["stopped"] == BUDGET and limit is not None and (most is None or most > limit):
+            return "more individuals are allowed"
         if summary["stopped"] == NO_SIMULATOR and prepared.options.by_hand:
             return "it was not finished"
         if self.execution.retry_failed and self._has_failed_runs():
@@ -220,15 +236,18 @@ class AllAnalyses:
 
     def _warn_of_shared_budget(self) -> None:
         """An analysis advises a budget for itself, which may be less than this one."""
-        before = 0
+        before = people = 0
         for step in (each for each in self._steps if each["state"] in (DONE, SKIPPED)):
             summary = self.session.folder.summary(name := step["analysis"])
-            if self.max_runs and before and summary["stopped"] == BUDGET and not summary["trusted"]:
+            is_cut = summary["stopped"] == BUDGET and not summary["trusted"]
+            limits = ("runs", self.max_runs, before), ("individuals", self.max_individuals, people)
+            for unit, _, spent in (each for each in limits if all(each) and is_cut):
                 self.session.progress.warn(
-                    f"The --max-runs that {name} advises is for `locum {name}`. For `locum all`, "
-                    f"add the {before:,} runs of the analyses before it."
+                    f"The --max-{unit} that {name} advises is for `locum {name}`. For `locum all`, "
+                    f"add the {spent:,} {unit} of the analyses before it."
                 )
             before += summary[REQUEST]["calls"]
+            people += summary[REQUEST].get("individuals", 0)
 
     def _keep_report_current(self, formats: Sequence[str]) -> None:
         if any(step["state"] == DONE for step in self._steps):

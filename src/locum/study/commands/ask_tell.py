@@ -5,7 +5,7 @@ file is recorded whole or not at all.
 """
 
 import math
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
@@ -21,6 +21,7 @@ from locum.problem.runs import DONE, ERROR, LOST, PENDING
 from locum.store.records import ASKED, IN_SCENARIO, Entry, Model, RunResult, Task
 from locum.study.analyses import ANALYSES
 from locum.study.analyses.analysis import Analysis, analysis_named
+from locum.study.commands.status import with_whole_sizes
 from locum.study.job_arrays import still_out
 from locum.study.jobs import Job
 from locum.study.session import Session, advance
@@ -50,24 +51,28 @@ class Row:
 
 
 def ask(
-    session: Session, analysis: Analysis, count: int, max_runs: int | None, seed: int
+    session: Session, analysis: Analysis, count: int, limits: Mapping[str, int | None], seed: int
 ) -> pd.DataFrame:
     """Rows that have not come back are printed again, so none is ever forgotten."""
     context, progress = session.start(analysis, seed), session.progress
-    prepared = session.prepare(analysis, {"max_runs": max_runs}, asking=True)
+    prepared = session.prepare(analysis, limits, asking=True)
     steps, tasks, stopped = prepared.setup.run(context), list[Task](), set[str]()
     first, names = next(steps), list(prepared.definition.input_names)
     with session.job(seed, prepared.definition, asking=True, tests=True) as opened:
         still_out(opened, False, progress)  # raises while a job array has the runs
         checks = session.checks(analysis, prepared, opened, first, seed)
         workspace, _ = session.settle(checks, context)
-        ledger = workspace.ledger
+        ledger, sizes = workspace.ledger, session.individuals_budget(prepared, workspace, seed)
         out = {task.key for task in ledger.handed().get(ASKED, [])}
         asked_of: list[tuple[Model | None, Set[str]]] = []  # one table holds runs of one kind
 
         def make(job: Job) -> Outcome | None:
             if job.own_seeds:  # only a model that locum runs itself is asked for other seeds
                 return None
+            promised = sum(
+                task.inputs.get(name, 0) for name in job.domain.sized(0) for task in tasks
+            )
+            job = sizes.limited(job, promised)
             with session.workspace_of(job, workspace, seed) as own:
                 if tasks and (len(tasks) >= count or (own.model, job.needs.keys()) not in asked_of):
                     return None
@@ -85,7 +90,7 @@ def ask(
             return None
 
         budget = session.shared_budget(prepared, workspace, seed, together=True)
-        advance(steps, first, make, budget, conclude=False)
+        advance(steps, first, make, budget, sizes, conclude=False)
         ids = ledger.hand(tasks, ASKED)
     if not tasks:
         why = "has spent its budget" if BUDGET in stopped else "needs no more runs"
@@ -94,6 +99,7 @@ def ask(
         progress.warn(f"{again} of these runs were asked for before, and have not come back.")
     rows = [[i, *map(task.given.get, names), task.seed] for i, task in zip(ids, tasks, strict=True)]
     table = pd.DataFrame(rows, columns=["run_id", *names, "seed"])
+    table = with_whole_sizes(table, session.definition)
     return with_values(table, prepared.definition.space.whole_names)
 
 

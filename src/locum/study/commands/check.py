@@ -1,12 +1,13 @@
 """Try a study out before hours are spent on it. Its runs are kept, like any others."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from locum.problem.errors import InputError, listed
+from locum.problem.individuals import Individuals, round_size
 from locum.problem.runs import DONE, NO_SEED, STRATEGY_MARK
 from locum.problem.space import Domain
 from locum.store.records import COMMON, INDEPENDENT, REPLICATE, Model, RunResult, Task, digest
@@ -17,15 +18,18 @@ from locum.study.spec.loading import Definition
 from locum.study.spec.models import simulator_of
 from locum.study.unused_terms import unused_terms
 from locum.study.workspace import Workspace
-from locum.workflows.dispatch import Needs, require_returned
+from locum.workflows.dispatch import Dispatcher, Needs, require_returned
 from locum.workflows.model_checks import UNFIXED
-from locum.workflows.progress import Progress
-from locum.workflows.seeds import run_seed, step_rng
+from locum.workflows.progress import duration
+from locum.workflows.run_cost import RunCost, run_cost
+from locum.workflows.seeds import run_seed
+from locum.workflows.size_effects import SOUND
+from locum.workflows.size_trials import SIZE_RATIO, SizeTrial, SizeTrials, centre_of
 
 CHECKED = "checked"
 ROUNDING = 1e-9  # relative; threaded sums differ by less from run to run
 EXAMPLE_RUNS = 100  # what the cost is given for when the study declares no analysis
-UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60))
+HOUR = 3600  # seconds
 MAX_LISTED = 200  # names
 UNSHARED = (
     "Two runs at one point with the same seed gave different outputs, so the strategies share no "
@@ -86,7 +90,8 @@ def _try_model(
     execution: ExecutionOptions,
 ) -> list[str]:
     """Run it at one point as each analysis would call it, and then repeat the first call."""
-    point = _central(setups[0].domain if setups else definition.space.for_emulation(), seed)
+    domain = setups[0].domain if setups else definition.space.for_emulation()
+    point = _central(replace(domain, individuals=(own := definition.space.individuals)), seed)
     calls = [
         (point | arm, setup.needs)
         for setup in setups
@@ -95,16 +100,24 @@ def _try_model(
     progress = session.progress
     with (
         session.job(seed, definition) as workspace,
-        _running(workspace, execution, seed, progress) as run,
+        # So few runs are not worth a wait in a cluster's queue.
+        dispatching(
+            workspace, ExecutionOptions(1, execution.scheduler), {}, progress
+        ) as dispatcher,
     ):
+        run = _runner(workspace, dispatcher, seed)
         first, second = run(*calls[0], FIRST), run(*calls[0], OTHER_SEED)
         results = [first, *(run(*call, FIRST) for call in calls[1:])]
         spec = definition.simulator
         must_repeat = not spec.stochastic or spec.seeds == COMMON or definition.per_strategy
         again = run(*calls[0], SAME_SEED) if must_repeat and _varied(first, second) else first
-    for setup in setups:
-        setup.require_outputs({name: None for result in results for name in result.outputs})
-    doubts = _doubts(definition, first, second, again)
+        for setup in setups:
+            setup.require_outputs({name: None for result in results for name in result.outputs})
+        tried: Sequence[Setup | None] = (setups or [None]) if own else []
+        trials = [_try_sizes(workspace, dispatcher, domain, setup) for setup in tried]
+        cost = own and run_cost(workspace.runs(with_replicates=True), own)
+    sound = [trial for trial in trials if trial and trial.verdict == SOUND]
+    doubts = _doubts(definition, first, second, again, bool(sound))
     for (_, needs), result in zip(calls, results, strict=True):
         if blank := [name for name in needs if not np.isfinite(result.outputs[name])]:
             doubts.append(
@@ -118,8 +131,12 @@ def _try_model(
     workers = execution.workers or (cluster.jobs * cluster.cores if cluster else 1)
     whose = "T" + definition.whose[1:]
     budgets = [(setup.title, setup.budget) for setup in setups] or [("A design", EXAMPLE_RUNS)]
+    lines = [f"{whose} returns {len(outputs)} output(s): {listed(outputs, MAX_LISTED)}."]
+    if own and cost:
+        lines += [sound[0].agreement] if len(sound) == len(trials) else []
+        return lines + _sized_costs(own, cost, budgets, workers)
     return [
-        f"{whose} returns {len(outputs)} output(s): {listed(outputs, MAX_LISTED)}.",
+        *lines,
         f"A run takes {duration(seconds)}.",
         *(
             f"{title} makes at most {runs:,} runs: about {duration(seconds * runs / workers)} of "
@@ -129,24 +146,62 @@ def _try_model(
     ]
 
 
-def duration(seconds: float) -> str:
-    unit, size = next(((u, size) for u, size in UNITS if seconds >= 2 * size), ("seconds", 1))
-    return f"{float(f'{seconds / size:.2g}'):g} {unit}" if seconds >= 0.001 else "under 1 ms"
+def _sized_costs(
+    own: Individuals, cost: RunCost, budgets: list[tuple[str, int]], workers: int
+) -> list[str]:
+    least, most = cost.seconds(np.array([own.low, own.high]))
+    return [
+        f"A run takes {duration(least)} with {own.low:,} individuals, and about {duration(most)} "
+        f"with {own.high:,}.",
+        *(
+            f"{title} makes at most {runs:,} runs: from {duration(least * runs / workers)} to "
+            f"{duration(most * runs / workers)} of the model's time on {workers} worker(s)."
+            for title, runs in budgets
+        ),
+        (
+            f"An hour on {workers} worker(s) simulates about "
+            f"{round_size(HOUR * workers * own.high / most):,} individuals, in large runs. "
+            "--max-individuals sets a limit."
+        ),
+    ]
 
 
 def _central(domain: Domain, seed: int) -> dict[str, float]:
-    point = domain.from_unit(np.full((1, len(domain.names)), 0.5))
-    if not domain.feasible(point)[0]:
-        point = domain.from_unit(domain.sample_unit(1, step_rng(seed, 0)))
-    return {name: float(values[0]) for name, values in domain.inputs(point).items()}
+    size = domain.individuals and np.array([SIZE_RATIO * domain.individuals.low])
+    return {name: float(x[0]) for name, x in domain.inputs(centre_of(domain, seed), size).items()}
 
 
-@contextmanager
-def _running(
-    workspace: Workspace, execution: ExecutionOptions, seed: int, progress: Progress
-) -> Iterator[Run]:
+def _try_sizes(
+    workspace: Workspace, dispatcher: Dispatcher, domain: Domain, setup: Setup | None
+) -> SizeTrial | None:
+    """Make the trial that this analysis would start with, and warn or raise as it would."""
+    ledger, model, own = workspace.ledger, workspace.model, workspace.definition.space.individuals
+    assert model is not None and own is not None
+    domain = replace(setup.domain if setup else domain, individuals=own)
+    arms, needs = (setup.arms, tuple(setup.needs)) if setup else ((), ())
+
+    def picks(returned: Collection[str]) -> Any:
+        return (setup and setup.require_outputs(returned)) or returned
+
+    while True:
+        record = ledger.begin("check", model, {})
+        made = domain.comparable(ledger.replicates(record))
+        trials = SizeTrials(domain, own, arms, needs, made, picks)
+        trials.require_usable(trial := trials.current())
+        if not (tasks := trials.tasks(trial, model)):
+            break
+        dispatcher.progress.say(f"Making {len(tasks)} run(s) to test how the model uses its size")
+        ledger.commit_step(record, {}, np.empty(0, int), tasks, CHECKED)
+        dispatcher.budget += len(tasks)
+        dispatcher.run([replace(task, analysis=record.id) for task in tasks])
+    if fault := trials.fault(trial):
+        dispatcher.progress.warn(fault)
+    return trial
+
+
+def _runner(workspace: Workspace, dispatcher: Dispatcher, seed: int) -> Run:
     """A run that the ledger has is not made again, unless it failed."""
-    ledger = workspace.ledger
+    ledger, progress = workspace.ledger, dispatcher.progress
 
     def run(inputs: dict[str, float], needs: Needs, repeat: str) -> RunResult:
         assert workspace.model is not None
@@ -174,11 +229,7 @@ def _running(
         require_returned(needs, result.outputs)
         return result
 
-    here = ExecutionOptions(
-        1, execution.scheduler
-    )  # so few runs are not worth a wait in a cluster's queue
-    with dispatching(workspace, here, {}, progress) as dispatcher:
-        yield run
+    return run
 
 
 def _tasks(model: Model, inputs: dict[str, float], seed: int) -> dict[str, tuple[Model, Task]]:
@@ -204,9 +255,9 @@ def _varied(first: RunResult, second: RunResult) -> list[str]:
 
 
 def _doubts(
-    definition: Definition, first: RunResult, second: RunResult, again: RunResult
+    definition: Definition, first: RunResult, second: RunResult, again: RunResult, is_random: bool
 ) -> list[str]:
-    """`second` had another seed than `first`, and `again` the same."""
+    """`second` had another seed than `first`, and `again` the same. `is_random` may be known."""
     spec, varied, unfixed = definition.simulator, _varied(first, second), _varied(first, again)
     doubts = []
     if varied and not spec.stochastic:
@@ -220,7 +271,7 @@ def _doubts(
                 " The same seed did not repeat them either, so first see that the model alters no "
                 "global or file of its own between calls."
             )
-    if spec.stochastic and not varied:
+    if spec.stochastic and not (varied or is_random):
         doubts.append(
             "The model is declared stochastic, but two seeds gave the same outputs. "
             "See that it takes its random numbers from its `seed` argument."

@@ -8,7 +8,11 @@ import numpy as np
 import pandas as pd
 
 from locum.designs.extent import Extent
+from locum.emulators.emulator import Hints
+from locum.emulators.families import family_named
 from locum.emulators.fitted import FittedEmulator, Prediction, fit_emulator, load_emulator
+from locum.emulators.sampling import Sampling
+from locum.emulators.threads import one_thread
 from locum.files.category_columns import with_indicators, with_values
 from locum.files.tables import Table
 from locum.problem.arrays import Mask
@@ -44,6 +48,8 @@ def predict(
     carried = workspace.carrying(workspace.all_carried()).runs()
     runs = merge(*map(_usual(space).comparable, (carried, workspace.runs())))
     given, points = with_usual_values(table, space)
+    for name in given.columns.intersection(list(_usual(space).sized(0))):
+        progress.warn(f"The column {name} is not used: predictions are means, at any size of run.")
     checked, summary = _emulated(workspace, results, runs)
     domain = _usual(space)
     dependent = set(space.input_names) - set(space.for_emulation().names) - set(domain.held)
@@ -61,7 +67,7 @@ def predict(
     elif emulator is None or not moved <= set(emulator.input_names):
         progress.say("Fitting an emulator to the runs")
         names = [name for name in points if name not in dependent]
-        emulator = _fitted(runs, names, workspace.definition.simulator.stochastic, seed)
+        emulator = _fitted(runs, names, workspace.definition, seed)
         for name in sorted(set(names) - set(emulator.input_names)):
             # A table of runs may lack an input; it is then taken to have been at its usual value.
             still = np.append(runs.points([name]), domain.held.get(name, np.nan))
@@ -101,7 +107,7 @@ def with_usual_values(table: Table, space: Space) -> tuple[pd.DataFrame, pd.Data
         raise InputError(f"{table.name}: there is no column for {listed(missing)}.\n{fix}")
     if not len(given):
         raise InputError(f"{table.name}: there are no points. Add a row for each.")
-    points = given.assign(**{name: v for name, v in domain.held.items() if name not in given})
+    points = given.assign(**{name: v for name, v in domain.constants.items() if name not in given})
     return given, points
 
 
@@ -111,7 +117,8 @@ def _usual(space: Space) -> Domain:
         replace(each, calibrate=False) if isinstance(each.distribution, Draws) else each
         for each in space.parameters
     ]
-    return Space(tuple(parameters), space.settings).without_propagation().for_calibration()
+    unconstrained = replace(space, parameters=tuple(parameters), constraints=())
+    return unconstrained.without_propagation().for_calibration()
 
 
 def _emulated(
@@ -225,7 +232,7 @@ def _columns(
     )
 
 
-def _fitted(runs: Runs, names: list[str], stochastic: bool, seed: int) -> FittedEmulator:
+def _fitted(runs: Runs, names: list[str], study: Definition, seed: int) -> FittedEmulator:
     runs = runs.take(runs.status == DONE)
     shares = np.isfinite(runs.outputs).sum(axis=0) / max(len(runs), 1)
     outputs = [
@@ -240,6 +247,10 @@ def _fitted(runs: Runs, names: list[str], stochastic: bool, seed: int) -> Fitted
             "\nMake some first, with `locum run STUDY --runs 50`."
         )
     values = pd.DataFrame(runs.values(outputs)[rows], columns=outputs)
-    return fit_emulator(
-        inputs.loc[rows, varied].reset_index(drop=True), values, seed=seed, stochastic=stochastic
-    )
+    inputs = inputs.loc[rows, varied].reset_index(drop=True)
+    if (own := study.space.individuals) is None:
+        return fit_emulator(inputs, values, seed=seed, stochastic=study.simulator.stochastic)
+    points, hints = inputs.to_numpy(float), Hints(True, sampling=Sampling(own.of(runs)[rows]))
+    with one_thread():
+        core = family_named("gp").fit(points, values.to_numpy(), hints, np.random.default_rng(seed))
+    return FittedEmulator._of(core, points, varied, outputs, True)

@@ -19,6 +19,7 @@ from locum.study.publishing import publish
 from locum.study.results import SUMMARY
 from locum.study.session import Session
 from locum.study.spec.loading import Definition
+from locum.study.spec.run_tables import require_sizes
 from locum.workflows.design import GrowDesign, RunPoints
 from locum.workflows.progress import Progress
 from locum.workflows.result import Check, Result
@@ -47,6 +48,8 @@ def grow_design(session: Session, runs: int, execution: ExecutionOptions, seed: 
             f"{failed} run(s) failed; `locum status` shows why." if failed else "No run failed."
         )
         result = Result("lhs", total, [Check("failed runs", not failed, finding, "setup")])
+        if size := domain.individuals:
+            result = result.adding(details={"individuals": size.total(outcome.runs)})
         publish(session.folder, NAME, [SUMMARY], result, outcome.stopped)
     return " ".join([f"The ledger holds {total} run(s) of this model.", *result.warnings])
 
@@ -89,6 +92,8 @@ def _checked_points(table: Table, space: Space, progress: Progress) -> pd.DataFr
             raise InputError(f"{place}: {cause} Correct the row. No run was made.")
 
     given, points = with_usual_values(table, space)
+    if size := space.individuals:
+        require_sizes(table, size.input, points[size.input].to_numpy(float))
     for each in (p for p in space.parameters if p.names != p.free_names and not p.fixed):
         if each.names[-1] not in given and set(each.names) & set(given):  # a Dirichlet's last share
             points[each.names[-1]] = np.maximum(1 - sum(points[n] for n in each.free_names), 0)
@@ -104,6 +109,7 @@ def _checked_points(table: Table, space: Space, progress: Progress) -> pd.DataFr
         refuse(broken, f'this point breaks "{rule.text}" ({rule.place}).')
     prior = Space(space.parameters).for_psa().prior
     ranges = [*zip(prior.names, prior.low, prior.high, strict=True)]
+    ranges += [(size.input, size.low, size.high)] if size else []
     for name, low, high in ranges + [(s.name, s.low, s.high) for s in space.settings]:
         for row in np.flatnonzero(~points[name].between(low, high))[:1]:
             progress.warn(

@@ -18,6 +18,7 @@ from locum.store.records import ASKED, IMPORTED, Model
 from locum.study.spec.loading import Definition
 from locum.study.spec.models import model_of, simulator_of, table_of
 from locum.study.workspace import COMPARISON, SHARING, Workspace
+from locum.workflows.dispatch import SizeAccount
 from locum.workflows.progress import Progress
 
 SHOWN_FAILURES = 3
@@ -60,7 +61,15 @@ def export(workspace: Workspace, progress: Progress, runs: Runs | None = None) -
                 "of the model or the table. They have in_use = False in the last column."
             )
     whole = [each.names[0] for each in workspace.definition.space.parameters if each.integer]
-    return with_values(pd.concat(parts, axis=1), whole)
+    return with_whole_sizes(with_values(pd.concat(parts, axis=1), whole), workspace.definition)
+
+
+def with_whole_sizes(table: pd.DataFrame, study: Definition) -> pd.DataFrame:
+    """So that a size is printed as 1000000, which any program reads as a whole number."""
+    studies = (study, *study.scenarios.values())
+    models = [spec for each in studies for spec in (each.simulator, *each.own_simulators.values())]
+    names = {spec.individuals.input for spec in models if spec.individuals} & set(table.columns)
+    return table.astype({name: "Int64" for name in names if not (table[name] % 1 > 0).any()})
 
 
 def status(workspace: Workspace, path: Path, seed: int) -> list[str]:
@@ -81,6 +90,10 @@ def status(workspace: Workspace, path: Path, seed: int) -> list[str]:
         ]
         use = "" if model in in_use else "; kept, but not used"
         lines.append(f"{name}, version {model.fingerprint}: {', '.join(tally)}{use}.")
+    if (own := workspace.definition.space.individuals) and len(runs := workspace.runs(True)):
+        sizes = np.nan_to_num(runs.points([own.input]))
+        account = SizeAccount(own.input, spent=sizes.sum(), seconds=runs.seconds.sum())
+        lines.append(f"The runs in use simulated {account}.")
     for analysis in ledger.analyses():
         if analysis.model in in_use and analysis.command not in (COMPARISON, SHARING):
             state = STATES.get(analysis.stopped, analysis.stopped)

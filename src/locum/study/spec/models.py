@@ -3,10 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from locum.problem.categories import (
-    declared,
-)
-from locum.problem.errors import listed
+from locum.problem.categories import declared
+from locum.problem.errors import InputError, listed
 from locum.problem.runs import NO_SEED
 from locum.simulators.command import CommandSimulator
 from locum.simulators.fingerprint import content_digest, depended_on, fingerprint
@@ -27,11 +25,17 @@ def simulator_of(definition: Definition) -> Simulator | None:
     """None for a study that names no model."""
     for kind in definition.simulator.kinds:
         entry, place = getattr(definition.simulator, kind), f"{definition.place}.{kind}"
-        simulator = build_simulator(
-            kind, entry, definition.folder.absolute(), place, definition.space.whole_names
-        )
+        # R needs no integer to count a loop, but writes a size that is not one as 1e+06.
+        size, whole = definition.space.individuals, definition.space.whole_names
+        whole = whole if kind != "r" else (size.input,) if size else ()
+        simulator = build_simulator(kind, entry, definition.folder.absolute(), place, whole)
         if isinstance(simulator, CommandSimulator):
-            simulator.unsent(definition.input_names)  # raises for a misspelt placeholder
+            unsent = simulator.unsent(definition.input_names)  # raises for a misspelt placeholder
+            if size and size.input in unsent:
+                raise InputError(
+                    f"{place}: the command is never given {size.input}, the size of a run.\n"
+                    f"Add {{{size.input}}} or {{inputs}} to it."
+                )
         return simulator
     return None
 

@@ -1,0 +1,263 @@
+"""`individuals`, through an analysis that only spends runs of the sizes that it is told."""
+
+import sys
+import types
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import locum
+from locum.designs.space_filling import space_filling
+from locum.problem.errors import InputError
+from locum.report.outline import Contents
+from locum.report.verdict import Words
+from locum.study.analyses import ANALYSES
+from locum.study.analyses.analysis import Analysis, Premises, Setup
+from locum.study.jobs import Job
+from locum.study.spec.schema import AnalysisKeys
+from locum.workflows.result import Check, Result
+from locum.workflows.strategy import CONVERGED, Propose, Stop, Wait
+
+RANGE = {"input": "n", "low": 1000, "high": 1_000_000}
+PARAMETERS = {"p": {"low": 0.1, "high": 0.5}}
+SIZES = (1000, 5000, 200_000)  # of each round of four runs
+TRIAL = 3 * 1000 + 2 * 19_000  # the individuals in the first stage of a trial
+
+
+@dataclass(frozen=True)
+class Rounds:
+    domain: object
+
+    def step(self, runs, pending, notes, n, rng):
+        if len(pending):
+            return Wait()
+        if (done := notes.get("rounds", 0)) == len(SIZES):
+            return Stop(CONVERGED, notes)
+        points = space_filling(self.domain, 4, rng)
+        return Propose(points, {"rounds": done + 1}, sizes=np.full(4, SIZES[done]))
+
+
+def prepare(definition, keys, options):
+    domain, budget, needs = definition.space.for_emulation(), options.budget(50), {"y": "here"}
+
+    def run(context):
+        (outcome,) = yield [Job("spend", Rounds(domain), domain, needs, {}, budget)]
+        finding = options.more_runs(outcome.stopped, budget)
+        check = Check("design", outcome.stopped == CONVERGED, finding)
+        seen = pd.DataFrame(outcome.runs.points(["n"]), columns=["n"])
+        return Result("lhs", len(outcome.runs), [check], [], {"seen": seen})
+
+    return Setup("Spending", domain, needs, budget, run)
+
+
+@pytest.fixture(autouse=True)
+def spend(monkeypatch, tmp_path):
+    module = types.ModuleType("spending")
+    module.ANALYSIS = Analysis(
+        "spend",
+        ["seen"],
+        lambda: Contents(Words("spend", "Spending"), []),
+        AnalysisKeys,
+        prepare,
+        lambda definition: Premises(definition.space.for_emulation()),
+    )
+    monkeypatch.setitem(sys.modules, "spending", module)
+    monkeypatch.setitem(ANALYSES, "spend", "spending")
+    monkeypatch.setattr("locum.study.session.write_report", lambda *given: None)
+    monkeypatch.chdir(tmp_path)
+
+
+def rate(inputs, seed):
+    n = inputs["n"]
+    cases = np.random.default_rng(seed).binomial(int(n), inputs["p"])
+    return {"y": cases / n, "cases": cases, "se": n**-0.5, "people": n}
+
+
+def total(inputs, seed):
+    return {"y": rate(inputs, seed)["cases"]}
+
+
+def ignoring(inputs, seed):
+    return rate({**inputs, "n": 10_000}, seed)
+
+
+def crowded(inputs, seed):
+    return {"y": rate(inputs, seed)["y"] + 300 / inputs["n"]}
+
+
+def study(model=rate, parameters=PARAMETERS, keys=None, **sizes):
+    simulator = {"python": model, "individuals": RANGE | sizes} | (keys or {})
+    return locum.Study(simulator, parameters, quiet=True, spend={})
+
+
+def checks(result):
+    return {check["name"]: check["passed"] for check in result.summary["checks"]}
+
+
+def test_runs_have_the_proposed_sizes_and_the_summary_sums_them():
+    result, runs = (own := study()).analyse("spend"), own.export()
+    assert checks(result) == {"design": True, "seeds": True, "sizes": True}
+    assert list(result.tables["seen"].n) == [size for size in SIZES for _ in range(4)]
+    assert result.summary["individuals"] == runs.n.sum() == 4 * sum(SIZES) + TRIAL + 1000
+    assert result.summary["runs"] == len(runs)
+    assert f"{runs.n.sum():,}" in own.status()
+
+
+def test_a_limit_on_individuals_is_kept_and_raising_it_gives_the_same_runs(tmp_path):
+    cut = (own := study()).analyse("spend", max_individuals=5e5)
+    assert cut.summary["stopped"] == "budget" and not cut.trusted
+    assert 300_000 < cut.summary["individuals"] == own.export().n.sum() <= 500_000
+    assert "--max-individuals 1500000" in cut.summary["warnings"][0]
+    assert own.analyse("spend", max_individuals=500_000).summary == cut.summary
+    assert own.analyse("spend", max_individuals=1_500_000).trusted
+    resumed = own.export()
+    (tmp_path / "results").rename(tmp_path / "cut")
+    (own := study()).analyse("spend")
+    pd.testing.assert_frame_equal(resumed, own.export())
+
+
+def test_all_shares_the_limit_and_goes_on_when_it_is_raised():
+    first = (own := study()).all(max_individuals=300_000)
+    assert first.summary["individuals"] == own.export().n.sum() <= 300_000
+    assert list(own.all(max_individuals=300_000).analyses.state) == ["skipped"]
+    assert own.all().trusted
+
+
+def told(own, model, **limits):
+    while len(rows := own.ask(6, "spend", **limits)):
+        assert rows.n.dtype.kind == "i"
+        outputs = [model(row, int(row["seed"]))["y"] for row in rows.to_dict("records")]
+        own.tell(rows.assign(y=outputs))
+    return own.analyse("spend", **limits)
+
+
+def test_ask_and_tell_keep_the_limit_and_try_the_sizes():
+    cut = told(own := study(None), rate, max_individuals=500_000)
+    assert 300_000 < cut.summary["individuals"] <= 500_000 and cut.summary["stopped"] == "budget"
+    assert checks(told(own, rate)) == {"design": True, "seeds": True, "sizes": True}
+
+
+@pytest.mark.parametrize(("model", "words"), [(total, "divide"), (ignoring, "ignores n")])
+def test_totals_and_an_ignored_size_stop_a_job_in_its_first_runs(model, words):
+    own = study(model)
+    for command in (lambda: own.analyse("spend"), own.check):
+        with pytest.raises(InputError, match=words):
+            command()
+        assert len(own.export()) <= 15
+    with pytest.raises(InputError, match=words):
+        told(study(None), model)
+
+
+def test_a_mean_that_depends_on_size_is_not_trusted_until_small_runs_are_left_out():
+    assert checks(study(crowded).analyse("spend"))["sizes"] is False
+    result = study(crowded, low=200_000).analyse("spend")
+    assert result.trusted and result.tables["seen"].n.min() == 200_000
+
+
+def test_a_new_range_loses_no_run_and_outdates_nothing():
+    before = study().analyse("spend").summary
+    for sizes in ({"low": 10, "high": 50_000}, {"low": 30_000, "high": 10**8}):
+        assert list((own := study(**sizes)).all().analyses.state) == ["skipped"]
+        assert own.analyse("spend").summary == before
+
+
+def test_runs_made_when_the_size_was_a_fixed_parameter_are_used_and_their_result_stands():
+    fixed = PARAMETERS | {"n": {"value": 777}}
+    locum.Study({"python": rate, "stochastic": True}, fixed, spend={}).analyse("spend")
+    assert list((own := study()).all().analyses.state) == ["skipped"]
+    assert (own.analyse("spend").tables["seen"].n == 777).sum() == 12
+
+
+def test_check_makes_the_trial_for_the_analysis():
+    own = study()
+    assert "19,000" in own.check()
+    made = len(own.export())
+    own.analyse("spend")
+    assert len(own.export()) == made + 13
+
+
+def test_runs_of_any_size_are_carried_over_a_harmless_change():
+    study(parameters=PARAMETERS | {"unused": {"value": 1}}).analyse("spend")
+    made = len(study().export())
+    result = (own := study(parameters=PARAMETERS | {"unused": {"value": 2}})).analyse("spend")
+    assert result.trusted and checks(result)["earlier runs"]
+    assert result.summary["idle_inputs"] == ["unused"]
+    assert len(own.export()) <= made + 5
+
+
+def test_tables_of_points_and_of_runs_give_sizes(tmp_path):
+    own = study()
+    assert list(own.run(at=pd.DataFrame({"p": [0.2, 0.3], "n": [50, 1e6]})).n) == [50, 10**6]
+    assert list(own.run(at=pd.DataFrame({"p": [0.2]})).n) == [32_000]
+    with pytest.raises(InputError, match="whole number"):
+        own.run(at=pd.DataFrame({"p": [0.2], "n": [10.5]}))
+    rng, p = np.random.default_rng(1), np.linspace(0.1, 0.5, 40)
+    n = np.tile([20, 20, 20, 10**6], 10)
+    table = pd.DataFrame({"p": p, "n": n, "y": rng.binomial(n, p) / n})
+    (tmp_path / "results").rename(tmp_path / "points")
+    found = study(None, keys={"runs": table}).predict(pd.DataFrame({"p": [0.2, 0.4]}))
+    np.testing.assert_allclose(found.y, [0.2, 0.4], atol=0.002)  # unweighted, the error is 0.02
+    with pytest.raises(InputError, match="number of individuals"):
+        study(None, keys={"runs": table.drop(columns="n")})
+
+
+MODELS = {
+    "python": ("m.py:f", "m.py", "def f(inputs):\n    return {'y': len(str(inputs['n']))}\n"),
+    "r": ("m.R:f", "m.R", "f <- function(inputs) c(y = nchar(paste(inputs$n)))\n"),
+    "command": ("python m.py {n}", "m.py", "import sys\nprint('{\"y\": %d}' % len(sys.argv[1]))\n"),
+}
+
+
+@pytest.mark.parametrize("kind", ["python", pytest.param("r", marks=pytest.mark.r), "command"])
+def test_a_model_gets_its_size_as_a_whole_number(kind, tmp_path):
+    entry, name, code = MODELS[kind]
+    (tmp_path / name).write_text(code)
+    runs = study(None, keys={kind: entry}).run(at=pd.DataFrame({"p": [0.2], "n": [1e6]}))
+    assert list(runs.y) == [len("1000000")]
+
+
+@pytest.mark.parametrize(
+    ("keys", "sizes", "words"),
+    [
+        ({}, {"low": 10**7}, "above high"),
+        ({}, {"low": 10.5}, "whole number"),
+        ({}, {"low": 0}, "above zero"),
+        ({}, {"input": "p"}, "already a parameter"),
+        ({}, {"input": "seed"}, "itself"),
+        ({"stochastic": False}, {}, "stochastic = false"),
+        ({"chance": "real"}, {}, "remove individuals"),
+        ({"python": None, "command": "python m.py {p}"}, {}, "never given n"),
+    ],
+)
+def test_bad_sizes_are_refused(keys, sizes, words):
+    with pytest.raises(InputError, match=words):
+        study(keys=keys, **sizes).check()
+
+
+def test_a_limit_on_individuals_needs_individuals():
+    own = locum.Study({"python": rate, "stochastic": True}, PARAMETERS, spend={})
+    for command in (own.all, lambda **flags: own.analyse("spend", **flags)):
+        with pytest.raises(InputError, match="limit on individuals"):
+            command(max_individuals=10**6)
+
+
+def test_each_model_has_its_own_sizes():
+    other = {"input": "people", "low": 10, "high": 20}
+    scenarios = {
+        "inherits": {"simulator": {"python": total}},
+        "own": {"simulator": {"python": total, "individuals": other}},
+        "exact": {"simulator": {"python": total, "stochastic": False}},
+        "lower": {"set": {"p": 0.2}},
+    }
+    simulator = {"python": rate, "individuals": RANGE}
+    found = locum.Study(simulator, PARAMETERS, scenarios=scenarios)._definition.scenarios
+    names = {name: list(each.space.for_psa().sized(1)) for name, each in found.items()}
+    assert names == {"inherits": ["n"], "own": ["people"], "exact": [], "lower": ["n"]}
+    for model, expected in (({}, []), ({"individuals": other}, ["people"])):
+        psa = {"simulator": {"python": total, **model}}
+        own = locum.Study(simulator, PARAMETERS, psa=psa)._definition.for_analysis("psa")
+        assert list(own.space.for_psa().sized(1)) == expected
+    with pytest.raises(InputError, match="locum chooses"):
+        locum.Study(simulator, PARAMETERS, scenarios={"large": {"set": {"n": 5}}})
