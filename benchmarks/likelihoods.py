@@ -159,7 +159,7 @@ def main() -> None:
                     found = case.study(out, seed).calibrate(
                         method=given.method, max_runs=given.max_runs
                     )
-                    shift, factor = case.exact().errors(found.draws)
+                    shift, factor = map(float, case.exact().errors(found.draws))
                     row |= {"trusted": found.trusted, "runs": found.summary["runs"]}
                     row |= {"shift": round(shift, 3), "sd_factor": round(factor, 3)}
                     row["failed"] = [c["name"] for c in found.summary["checks"] if not c["passed"]]

@@ -1,10 +1,14 @@
 """What a calibration and a best fit both show of their targets, from `fit.csv`."""
 
 from collections import Counter
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from locum.problem.arrays import Mask, Vector
+from locum.problem.errors import listed
+from locum.problem.targets import RANGE
 from locum.report.axes import draw_segments, frame, limits_of, set_x_axis
 from locum.report.blocks import FigureBlock
 from locum.report.figures import (
@@ -35,18 +39,70 @@ from locum.report.marks import (
 )
 from locum.report.stored_result import Columns
 from locum.report.terms import titled
-from locum.report.wording import counted, fixed
+from locum.report.wording import counted, fixed, interval, number, with_interval
 
 CLOSE = 2  # standard errors: the usual bound, which holds about 95% of a good fit's residuals
 MAX_IN_PAPER = 12  # targets; the table of more is a supplement's, and the paper keeps the figure
 IN_APPENDIX = "The technical appendix lists each target."
 VALIDATION_TARGET = "Validation target"  # in a key
+DISPERSIONS = {
+    "negative-binomial": "the size k of a negative binomial, whose variance is μ + μ²/k",
+    "beta-binomial": "the sum of a beta-binomial's two shapes",
+}
 NARROW, WIDE = 180, 305  # points, for the labels of residuals
 MAX_IN_ONE_COLUMN = 12  # more residuals stand in two columns, if their labels fit
 
 
 def is_validation(fit: Columns) -> Mask:
     return np.array(fit.text("use")) == "validate"
+
+
+def is_range(fit: Columns) -> Mask:
+    if "likelihood" not in fit.names:
+        return np.zeros(len(fit), bool)
+    return np.array(fit.text("likelihood")) == RANGE
+
+
+def stated_values(fit: Columns) -> list[str]:
+    """Each target's value with its 95% interval, or its range."""
+    rows = zip(is_range(fit), *map(fit.numbers, ("value", "low", "high")), strict=True)
+    return [range_text(*ends) if own else with_interval(x, *ends) for own, x, *ends in rows]
+
+
+def range_text(low: float, high: float) -> str:
+    if np.isfinite([low, high]).all():
+        return f"Range {interval(low, high)}"
+    return f"At least {number(low)}" if np.isfinite(low) else f"At most {number(high)}"
+
+
+def dispersion_column(fit: Columns) -> dict[str, list[str]]:
+    """For a table of the targets, if any has a dispersion."""
+    if "dispersion" not in fit.names or np.isnan(fit.numbers("dispersion")).all():
+        return {}
+    return {"Dispersion": list(map(number, fit.numbers("dispersion")))}
+
+
+def likelihood_notes(premises: Mapping[str, Any]) -> str:
+    """Sentences for the methods, on a calibration's dispersions and correlated targets."""
+    estimated, correlated = premises.get("estimated_dispersion"), premises.get("correlated")
+    kinds, sentences = premises.get("likelihoods", {}), []
+    meanings = [meaning for kind, meaning in DISPERSIONS.items() if kind in kinds]
+    if meanings:
+        given = sum(kinds.get(kind, 0) for kind in DISPERSIONS) - (estimated or 0)
+        ways = [f"given for {counted(given, 'target')}"] * bool(given)
+        if estimated:
+            ways.append(
+                f"estimated with the parameters for {counted(estimated, 'target')}, with one value "
+                "for each series and a log-uniform prior from 0.1 to 100 times its largest count "
+                "(for a proportion, its largest denominator)"
+            )
+        sentences.append(f"The dispersion ({'; '.join(meanings)}) was {', and '.join(ways)}.")
+    if correlated:
+        sentences.append(
+            f"The errors of {counted(correlated, 'target')} were jointly normal, with the stated "
+            "covariance."
+        )
+    return " ".join(sentences)
 
 
 def labels_with_use(fit: Columns) -> list[str]:
@@ -75,6 +131,16 @@ def agreement(subject: str, fit: Columns, residuals: Vector, close: float, unit:
         worst = int(np.nanargmax(distance))
         size = fixed(distance[worst], 1) if distance[worst] >= 0.1 else "less than 0.1"
         sentences.append(f"The furthest is “{fit.labels('label')[worst]}”, at {size}{unit}.")
+    if (ranges := is_range(fit)).any():
+        low, predicted, high = map(fit.numbers, ("low", "predicted", "high"))
+        outside = (predicted < low) | (predicted > high) | np.isnan(predicted)
+        sentences += [
+            f"{subject} is inside {_share(~outside[rows], f'{use} range')}."
+            for rows, use in [(ranges & ~held_out, "fitted"), (ranges & held_out, "validation")]
+            if rows.any()
+        ]
+        if missed := [f"“{fit.labels('label')[k]}”" for k in np.flatnonzero(ranges & outside)]:
+            sentences.append(f"It is outside the range of {listed(missed, 5)}.")
     return sentences
 
 
@@ -151,12 +217,24 @@ def group_figure(
             level = dot(style["color"], 12, "_") | {"mew": 2}
             axes.plot(x, y[column], **(style if is_curve else level))
         size, out = 5.5 if len(x) <= axes.bbox.width / 8 else 3.5, held_out[rows]
-        for own, style in [(~out, dot(INK, size)), (out, ring(ORANGE, size + 0.5))]:
+        bounded, (bottom, top) = is_range(fit)[rows], axes.get_ylim()
+        for own, colour in [(bounded & ~out, INK), (bounded & out, ORANGE)]:
+            if own.any():  # an open end runs to the edge of the panel
+                low, high = np.fmax(y["low"][own], bottom), np.fmin(y["high"][own], top)
+                draw_segments(axes, (x[own], low), (x[own], high), line(colour, size / 5))
+                for end in ("low", "high"):
+                    axes.plot(x[own], y[end][own], **dot(colour, size + 2, "_") | {"mew": 1.5})
+        measured = [(~out & ~bounded, dot(INK, size)), (out & ~bounded, ring(ORANGE, size + 0.5))]
+        for own, style in measured:
             if own.any():
                 ends = (x[own], y["low"][own]), (x[own], y["high"][own])
                 draw_segments(axes, *ends, line(style["color"], size / 5))
                 axes.plot(x[own], y["value"][own], **style)
-    key = {"Target": dot(INK)}
+    is_bounded = is_range(fit)[[row for rows in groups.values() for row in rows]]
+    key = {} if is_bounded.all() else {"Target": dot(INK)}
+    if is_bounded.any():
+        key["Range"] = line(INK, 1)
+        caption += " A line with no dot is a range, in which every value fits equally well."
     if any(held_out[rows].any() for rows in groups.values()):
         key[VALIDATION_TARGET] = ring(ORANGE)
         caption += " Open circles are validation targets, which took no part in the fit."

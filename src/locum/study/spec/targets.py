@@ -83,13 +83,6 @@ class TargetRow:
     headers: dict[str, str]  # that each key came from
 
 
-def load_targets(
-    source: Any, space: Space, columns: Mapping[str, str], folder: Path
-) -> tuple[Targets, TableAccount]:
-    targets, (reading,) = load_correlated_targets(source, None, space, columns, folder)
-    return targets, reading
-
-
 def load_correlated_targets(
     source: Any, covariance: Any, space: Space, columns: Mapping[str, str], folder: Path
 ) -> tuple[Targets, list[TableAccount]]:
