@@ -168,7 +168,7 @@ class EmulationFit:
         held, natural = self.gp.held_out, self.gp.transform.inverse
         wanted = set(map(tuple, points.tolist()))
         rows = np.array([tuple(point) in wanted for point in held.points.tolist()])
-        miss = np.abs(natural(held.observed) - natural(held.predicted))
+        miss = np.abs(held.outputs(self.gp.transform) - natural(held.predicted))
         sizes = self.training.individuals_at(held.points) if self.problem.individuals else None
         noise = self.noise_sd(held.points, sizes)
         return beyond_noise(miss, noise, self.tolerance)[rows]

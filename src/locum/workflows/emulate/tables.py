@@ -17,10 +17,10 @@ INTERVAL = ("value", "low", "high")
 def held_out_table(fit: EmulationFit) -> pd.DataFrame:
     """The saved family's predictions of runs that it had not seen, with their noise."""
     core, names = fit.other or fit.gp, fit.training.names
-    held, natural = core.held_out, core.transform.inverse
+    held, transform = core.held_out, core.transform
     reach = Z_95 * np.sqrt(per_output(core.groups, held.scale, len(names)))
-    intervals = natural(np.array([held.predicted, held.predicted - reach, held.predicted + reach]))
-    observed, parts = natural(held.observed), []
+    intervals = transform.of_runs(held.predicted, np.array([0 * reach, -reach, reach]))
+    observed, parts = held.outputs(transform), []
     for j, (name, within) in enumerate(zip(names, fit.ranges, strict=True)):
         # The transform and its inverse may have rounded a run across a bound.
         columns = {"output": name, "observed": within.clip(observed[:, j])}
