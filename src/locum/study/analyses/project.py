@@ -106,7 +106,7 @@ def prepare(definition: Definition, keys: ProjectKeys, options: Options) -> Setu
         }
         budget = total if base.is_direct else each
         job = Job(NAME, base, domain, {}, identity, budget, keys.batch, arms=patterns.arms)
-        job = replace(job, all_outputs=True)
+        job = replace(job, all_outputs=True, picks=patterns.matching)
         (outcome,) = yield [job]
         rounds = ScenarioJobs(job, base, scenarios, cases, context.seed)
         outcome, ended = yield from rounds.run(finished(outcome))
