@@ -9,6 +9,8 @@ import pandas as pd
 
 from locum.problem.errors import InputError
 from locum.problem.runs import Runs
+from locum.problem.target_rows import with_dispersion
+from locum.report.stored_result import read_result
 from locum.study.analyses.analysis import Analysis, Upstream, analysis_named
 from locum.study.changes import ChangeTest, JudgedChange
 from locum.study.held_parameters import HeldParameters
@@ -160,9 +162,12 @@ class StudyChecks:
         held = [name for name in domain.varied if name in premises.domain.held]
         if not held or premises.targets is None:
             return result
-        targets = premises.targets.take(
-            ~premises.targets.validate & premises.targets.has_departures
-        )
+        targets = premises.targets
+        if targets.is_estimated.any():  # the posterior's own estimates stand in its fit.csv
+            table = read_result(self.folder.path / fit.name).table("fit")
+            if table is not None and len(table) == len(targets) and "dispersion" in table.names:
+                targets = with_dispersion(targets, table.numbers("dispersion"))
+        targets = targets.take(~targets.validate & targets.has_departures)
         if not len(targets):
             return result
         sample, shared = (

@@ -18,11 +18,14 @@ from locum.report.targets import (
     MAX_IN_PAPER,
     VALIDATION_TARGET,
     agreement,
+    dispersion_column,
     group_figure,
     groups_with_x,
+    is_range,
     is_validation,
     labels_with_use,
     residual_figure,
+    stated_values,
     ungrouped,
     unit_column,
 )
@@ -40,7 +43,7 @@ def fit_section(analysis: StoredResult) -> Section | None:
         return realisations_section(analysis, fit)
     groups, z = groups_with_x(fit), fit.numbers("z")
     sentences = agreement("The prediction", fit, z, CLOSE, " standard errors")
-    if unknown := int(np.isnan(z).sum()):
+    if unknown := int((np.isnan(z) & ~is_range(fit)).sum()):
         sentences.append(f"No standardised residual is available for {counted(unknown, 'target')}.")
     is_short = len(fit) <= MAX_IN_PAPER
     blocks: list[Block] = [Paragraph(" ".join(sentences + [IN_APPENDIX] * (not is_short)))]
@@ -72,11 +75,12 @@ def target_table_section(analysis: StoredResult) -> Section | None:
 
 
 def _table(fit: Columns) -> TableBlock:
-    value, predicted = ("value", "low", "high"), ("predicted", *CREDIBLE_ENDS)
+    predicted = ("predicted", *CREDIBLE_ENDS)
     columns: dict[str, Sequence[str]] = {
         "Target": labels_with_use(fit),
         **unit_column(fit),
-        "Value": list(map(with_interval, *map(fit.numbers, value))),
+        "Value": stated_values(fit),
+        **dispersion_column(fit),
         "Prediction": list(map(with_interval, *map(fit.numbers, predicted))),
         "Residual": [fixed(z, 1) for z in fit.numbers("z")],
     }
@@ -109,6 +113,8 @@ def predictions_section(analysis: StoredResult) -> Section | None:
     )
     if is_validation(fit).any():
         key[VALIDATION_TARGET] = ring(INK)
+    if is_range(fit).any():
+        caption += " Dashes mark the ends of ranges."
     if len(shown) < len(set(outputs)):
         caption += f" These are the first {len(shown)} of {len(set(outputs)):,} outputs."
     note = (
@@ -135,17 +141,24 @@ def _draw_output(
     }
     where, value, held_out = fit.numbers(setting), fit.numbers("value"), is_validation(fit)
     terms = table.terms
+    ends = [np.where(is_range(fit), fit.numbers(end), value)[own] for end in ("low", "high")]
     frame(
         axes,
         terms.label(output),
         np.append(x, where[own]),
-        np.append(list(curves.values()), value[own]),
+        np.append(list(curves.values()), [value[own], *ends]),
         terms.axis(setting),
         titled(terms.label(output), terms.target_unit(output)),
     )
     draw_band(axes, x, *curves["predicted"])
     for curve, width in zip(curves.get("field", ()), (2, 0.8, 0.8), strict=False):
         axes.plot(x, curve, **dashed(ORANGE, width))
+    if (bounded := own & is_range(fit)).any():
+        for end in ("low", "high"):
+            axes.plot(
+                where[bounded], fit.numbers(end)[bounded], **dot(INK, 7.5, "_") | {"mew": 1.5}
+            )
+    own &= ~bounded
     for targets, style in [(own & ~held_out, dot(INK, 5.5)), (own & held_out, ring(INK))]:
         axes.plot(where[targets], value[targets], **style)
 
@@ -163,5 +176,11 @@ def noise_section(analysis: StoredResult) -> Section | None:
         "A relative SD is a share of each target's value. The decay is that of the discrepancy's "
         "correlation over the observed range."
     )
+    heading = "Noise and discrepancy"
+    if any(is_dispersion := ["dispersion of " in name for name in noise.names]):
+        heading = "Dispersion" if all(is_dispersion) else "Noise and dispersion"
+        caption = f"The {heading.lower()}, as estimated with the parameters."
+        note = "The larger a dispersion, the nearer its counts are to Poisson or binomial ones."
+        note += " A relative SD is a share of each target's value." * (not all(is_dispersion))
     table = TableBlock(caption, ["Quantity", "Median", "95% credible interval"], rows, note)
-    return Section("Noise and discrepancy", [table])
+    return Section(heading, [table])

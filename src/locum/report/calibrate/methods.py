@@ -12,7 +12,7 @@ from locum.report.calibrate.design import purposes_of
 from locum.report.inputs import priors_section
 from locum.report.methods import NEW_PARAGRAPH, emulator_called, methods_of
 from locum.report.stored_result import StoredResult
-from locum.report.targets import targets_by_use
+from locum.report.targets import likelihood_notes, targets_by_use
 from locum.report.terms import Terms
 from locum.report.wording import counted, fixed, percent, times
 
@@ -58,6 +58,8 @@ STOPPING_RULES = {
 LIKELIHOODS = {  # those whose names in the targets do not say enough
     "normal": "normal, with the stated standard error,",
     "poisson": "Poisson",
+    "negative-binomial": "negative binomial",
+    "range": "constant inside a stated range, and zero outside it,",
     "unknown": "normal, with an error that was estimated with the parameters,",
 }
 FEATURES = {
@@ -118,8 +120,10 @@ def likelihoods_of(summary: Mapping[str, Any]) -> str:
     ]
     tied = ", apart from the counts of one multinomial" * ("multinomial" in counts)
     given = "the model's outputs" + " and the discrepancy" * bool(summary.get("discrepancy"))
-    errors = f" Given {given}, the targets were taken to be independent{tied}."
-    return f"The likelihood was {listed(parts)}.{errors * (sum(counts.values()) > 1)}"
+    otherwise = " otherwise" * bool(summary["premises"].get("correlated"))
+    errors = f" Given {given}, the targets were{otherwise} taken to be independent{tied}."
+    stated = f"The likelihood was {listed(parts)}. {likelihood_notes(summary['premises'])}".strip()
+    return stated + errors * (sum(counts.values()) > 1)
 
 
 def _scope(analysis: StoredResult) -> str:

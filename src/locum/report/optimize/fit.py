@@ -15,8 +15,10 @@ from locum.report.targets import (
     agreement,
     group_figure,
     groups_with_x,
+    is_range,
     is_validation,
     labels_with_use,
+    range_text,
     residual_figure,
     ungrouped,
     unit_column,
@@ -50,7 +52,7 @@ def targets_section(analysis: StoredResult) -> Section | None:
     residuals, stages, groups = _residuals(fit), fit.numbers("stage"), groups_with_x(fit)
     order, is_short = np.argsort(stages, kind="stable"), len(fit) <= MAX_IN_PAPER
     sentences = agreement("The best fit", fit, residuals.best, residuals.close, residuals.unit)
-    if unknown := int(np.isnan(residuals.best).sum()):
+    if unknown := int((np.isnan(residuals.best) & ~is_range(fit)).sum()):
         targets = counted(unknown, "target")
         sentences.append(f"The residual of {targets} cannot be given {residuals.measure}.")
     blocks: list[Block] = [Paragraph(" ".join(sentences + [IN_APPENDIX] * (not is_short)))]
@@ -80,10 +82,12 @@ def _is_staged(fit: Columns) -> bool:
 
 def _residuals(fit: Columns) -> TargetResiduals:
     value, se, first, best, z = map(fit.numbers, ("value", "se", "first", "predicted", "z"))
-    if np.all(se > 0):
-        unit = "standard errors"
-        return TargetResiduals((first - value) / se, z, CLOSE, "", f" {unit}", f"in {unit}")
-    size = np.where(value == 0, np.nan, np.abs(value) / 100)
+    if np.all((se > 0) | is_range(fit)):
+        unit, start = "standard errors", (first - value) / se
+        if "first_z" in fit.names:
+            start = fit.numbers("first_z")
+        return TargetResiduals(start, z, CLOSE, "", f" {unit}", f"in {unit}")
+    size = np.where((value == 0) | is_range(fit), np.nan, np.abs(value) / 100)
     first, best = (first - value) / size, (best - value) / size
     return TargetResiduals(first, best, CLOSE_PERCENT, "%", "%", "as a percentage of the target")
 
@@ -144,9 +148,12 @@ def _table(fit: Columns) -> TableBlock:
         "Best fit": list(map(number, fit.numbers("predicted"), step)),
         "Residual": list(map(residuals.printed, residuals.best)),
     }
+    for row in np.flatnonzero(is_range(fit)):
+        columns["Value"][row] = range_text(low[row], high[row])
+        columns["95% interval"][row] = interval(np.nan, np.nan)
     if not _is_staged(fit):
         del columns["Stage"]
-    if np.isnan(step).all():
+    if (np.isnan(step) | is_range(fit)).all():
         del columns["95% interval"]
     note = (
         f"The residual is that of the best fit, {residuals.measure}, and is positive when the "

@@ -8,6 +8,7 @@ from locum.report.blocks import Block, Items, Paragraph, Section
 from locum.report.figures import MAX_ROWS, figure_block, report_style, row_charts
 from locum.report.marks import BLUE, MUTED
 from locum.report.stored_result import Columns, StoredResult
+from locum.report.targets import is_range
 from locum.report.wording import counted, fixed, percent
 from locum.workflows.optimize.problem import ASSUMED_ERROR
 
@@ -74,7 +75,9 @@ def directions_section(analysis: StoredResult) -> Section | None:
 def assumed_errors(analysis: StoredResult) -> str:
     """A sentence on any error that was assumed, since what counts as determined depends on it."""
     fit = analysis.table("fit")
-    if fit is None or not np.isnan(fit.numbers("se"))[np.array(fit.text("use")) == "fit"].any():
+    if fit is None:
+        return ""
+    if not (np.isnan(fit.numbers("se")) & ~is_range(fit))[np.array(fit.text("use")) == "fit"].any():
         return ""
     share = percent(ASSUMED_ERROR)
     return f"In counting directions, a target with no stated error was given one of {share}."

@@ -9,7 +9,7 @@ from locum.report.methods import NEW_PARAGRAPH, methods_of
 from locum.report.optimize.best import LOSSES
 from locum.report.optimize.identifiability import assumed_errors
 from locum.report.stored_result import StoredResult
-from locum.report.targets import targets_by_use
+from locum.report.targets import DISPERSIONS, targets_by_use
 from locum.report.wording import counted, number
 
 SEARCHES = {
@@ -37,6 +37,7 @@ def search_methods_section(analysis: StoredResult) -> Section:
     count = summary.get("determined")
     sentences = [
         f"We fitted {what} to {targets} by minimising {LOSSES[summary['loss_kind']]}.{kept}",
+        *_residuals(summary),
         *_search(summary),
         _runs(analysis),
         _sizes(summary.get("run_sizes")),
@@ -52,6 +53,18 @@ def search_methods_section(analysis: StoredResult) -> Section:
         "The result is a point estimate, with no measure of parameter uncertainty.",
     ]
     return methods_of("Methods of the best fit", sentences, summary, analysis.terms)
+
+
+def _residuals(summary: dict[str, Any]) -> list[str]:
+    premises = summary.get("premises", {})
+    kinds, is_chi2 = premises.get("likelihoods", {}).keys(), summary["loss_kind"] == "chi2"
+    sentences = {
+        "Overdispersed counts entered by their deviance residuals.": is_chi2
+        and kinds & DISPERSIONS.keys(),
+        "Correlated targets entered by their Mahalanobis distance.": premises.get("correlated"),
+        "A range added nothing to the loss while the output was well inside it.": "range" in kinds,
+    }
+    return [sentence for sentence, applies in sentences.items() if applies]
 
 
 def _search(summary: dict[str, Any]) -> list[str]:

@@ -195,6 +195,12 @@ def calibration_sentences(analysis: StoredResult) -> list[str]:
         f"with {counted(int(rows.numbers('runs').sum()), 'run')} made for these in all.",
         f"The targets' likelihoods were {listed(likelihoods)}.",
     ]
+    for key, words in (
+        ("estimated_dispersion", "a dispersion was estimated"),
+        ("correlated", "some targets had a stated covariance"),
+    ):
+        if cases := sum(key in each for each in stated):
+            sentences.append(f"In {counted(cases, 'case')}, {words}.")
     if methods == {"active"}:
         sentences.append(
             "In turn, each fitted a Gaussian process (Rasmussen and Williams 2006) to the runs "

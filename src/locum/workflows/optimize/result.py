@@ -165,7 +165,11 @@ def _history(record: TrialTable, confirming: Vector) -> pd.DataFrame:
 
 def _fit(objective: Objective, first: Vector, outputs: Vector) -> pd.DataFrame:
     targets = objective.targets
-    z = (outputs * targets.scale - targets.value) / targets.se
+
+    def standardised(values: Vector) -> Vector:
+        plain = (values * targets.scale - targets.value) / targets.se
+        return np.where(targets.is_overdispersed, targets.residuals(values), plain)
+
     columns = {
         "name": targets.names,
         "label": targets.labels,
@@ -175,8 +179,13 @@ def _fit(objective: Objective, first: Vector, outputs: Vector) -> pd.DataFrame:
         **{key: getattr(targets, key) for key in ("stage", "value", "se")},
         **interval_columns(targets),
         "first": first * targets.scale,
+        **(
+            {"first_z": standardised(np.broadcast_to(first, outputs.shape))}
+            if targets.is_overdispersed.any()
+            else {}
+        ),
         "predicted": outputs * targets.scale,
-        "z": np.where(targets.is_overdispersed, targets.residuals(outputs), z),
+        "z": standardised(outputs),
     }
     return pd.DataFrame(columns | {setting_column(k): v for k, v in targets.settings.items()})
 
