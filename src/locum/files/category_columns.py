@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from locum.files.tables import Table
-from locum.problem.categories import categories_in, matching, require_value
+from locum.problem.categories import categories_in, indicator, matching, require_value
 from locum.problem.errors import located
 
 
@@ -25,6 +25,17 @@ def with_values(frame: pd.DataFrame, whole: Collection[str] = ()) -> pd.DataFram
         if frame[name].dtype == float and (frame[name] % 1 == 0).all():
             frame = frame.astype({name: "int64"})
     return frame
+
+
+def with_shares(draws: pd.DataFrame) -> pd.DataFrame:
+    """Draws with indicators in the place of text, so that a mean is a value's probability."""
+    columns = {}
+    for name, x in draws.items():
+        is_text = not pd.api.types.is_numeric_dtype(x)
+        columns |= (
+            {indicator(str(name), v): 1.0 * (x == v) for v in x.unique()} if is_text else {name: x}
+        )
+    return pd.DataFrame(columns)
 
 
 def with_indicators(table: Table, inputs: Iterable[str], others_missing: bool = False) -> Table:

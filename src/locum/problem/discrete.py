@@ -137,7 +137,7 @@ class Discrete:
         points[:, np.append(self.whole, self.indicators)] = list(map(np.hstack, product(*choices)))
         return points
 
-    def neighbours(self, point: Vector, reach: Sequence[int] = (1,)) -> Matrix:
+    def neighbours(self, point: Vector, reach: Vector) -> Matrix:
         """The points with another value of one category, or with one whole number so far off."""
         axes, found = np.eye(len(point)), [point]
         found += [point + s * k * axes[c] for c in self.whole for k in reach for s in (-1, 1)]

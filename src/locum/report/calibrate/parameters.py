@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -82,9 +83,30 @@ def parameters_section(analysis: StoredResult) -> Section | None:
                 Paragraph(_overview(table, table.terms.labelled(best_informed(analysis))))
             )
         blocks.append(_table(analysis, table))
-    if posterior := analysis.table("posterior"):
+    if table := analysis.table("probabilities"):
+        blocks.append(_probabilities_table(table))
+    if posterior := _ordered_draws(analysis):
         blocks.append(_marginals_figure(posterior, analysis.table("prior")))
     return Section("Calibrated parameters", blocks) if blocks else None
+
+
+def _ordered_draws(analysis: StoredResult) -> Columns | None:
+    """The posterior without its categories, which no axis can show."""
+    if (posterior := analysis.table("posterior")) is None:
+        return None
+    categorical = analysis.summary.get("categorical", ())
+    cells = {name: each for name, each in posterior.cells.items() if name not in categorical}
+    return replace(posterior, cells=cells) if cells else None
+
+
+def _probabilities_table(table: Columns) -> TableBlock:
+    columns: dict[str, Sequence[str]] = {
+        "Parameter": table.terms.headings(table.text("parameter")),
+        "Value": table.text("value"),
+        "Prior probability": list(map(percent, table.numbers("prior_probability"))),
+        "Posterior probability": list(map(percent, table.numbers("probability"))),
+    }
+    return TableBlock.of("The probability of each value of the discrete parameters.", columns)
 
 
 def best_informed(analysis: StoredResult) -> list[str]:
@@ -200,7 +222,7 @@ def _histogram(draws: Vector, limits: tuple[float, float]) -> tuple[Vector, Vect
 
 @report_style()
 def pairs_section(analysis: StoredResult) -> Section | None:
-    posterior = analysis.table("posterior")
+    posterior = _ordered_draws(analysis)
     if posterior is None or len(posterior.names) < 2:
         return None
     draws = np.column_stack([posterior.numbers(name) for name in posterior.names])

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from locum.problem.categories import (
+    categories_in,
+)
 from locum.problem.distribution_keys import MEAN_TOLERANCE, meanings
 from locum.problem.distributions import (
     FORMS,
@@ -17,7 +20,7 @@ from locum.problem.distributions import (
 )
 from locum.problem.errors import InputError, listed
 from locum.problem.marginals import USUAL_LEVEL, Marginal
-from locum.problem.parameters import Parameter
+from locum.problem.parameters import CATEGORICAL_FAMILIES, Parameter
 from locum.study.spec.notes import NOTE_KEYS, RANGE_ENDS
 
 ENDS, CI = ("low", "high"), ("ci_low", "ci_high")  # the second pair cannot be bounds
@@ -51,6 +54,11 @@ def chosen_keys(row: PriorRow) -> tuple[Keys, list[str]]:
     """The keys that give the row's distribution, and doubts about the cells that they leave."""
     cells = row.cells
     options = {key: cell for key, cell in cells.items() if key in OPTIONS}
+    if (
+        cells.keys() & {"values", "probabilities"}
+        or cells.get("distribution", "").casefold() in CATEGORICAL_FAMILIES
+    ):
+        return cells, []
     written = cells.get("distribution") or _implied_family(row)
     if (family := family_named(written)) in JOINT_KEYS:
         return cells, []
@@ -190,6 +198,9 @@ def prior_in_words(parameter: Parameter) -> str:
     if isinstance(distribution, float):
         return f"{name}: fixed at {distribution:g}."
     family, keys = parameter.identity()["distribution"]
+    for own, values in categories_in(parameter.names).items():
+        shares = (f"{value} ({float(keys[column][0]):.3g})" for column, value in values.items())
+        return f"{own}: categorical, with {listed(shares, 12)}."
     if not isinstance(distribution, Marginal):
         return f"{name}: {family}."
     keys = {{"centre": "mean"}.get(key, key): value for key, value in keys.items()}

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from locum.files.cells import is_missing, number_of
+from locum.files.cells import is_missing, is_number, number_of
 from locum.files.tables import Table
 from locum.problem.distributions import FAMILIES, INTERVAL_FAMILIES, R_FAMILIES, family_named
 from locum.problem.errors import InputError, listed, located
-from locum.problem.parameters import Parameter, build_parameter
+from locum.problem.parameters import CATEGORICAL_FAMILIES, Parameter, build_parameter
 from locum.study.spec import intervals
 from locum.study.spec.columns import (
     BOOLEANS,
@@ -32,6 +32,7 @@ from locum.study.spec.schema import ParameterKeys
 
 BOOLEAN_KEYS = ("calibrate", "propagate", "integer")
 TEXT_KEYS = ("distribution", "table", "covariance", "source", "label", "unit", *BOOLEAN_KEYS)
+LIST_KEYS = ("values", "probabilities")
 FAMILY_KEYS = ("meanlog", "sdlog", "shape1", "shape2", "shape", "rate", "scale", "mode")
 HEADERS: tuple[str, ...] = ("name", "distribution", "low", "high", "mean", "sd", *FAMILY_KEYS)
 HEADERS += ("value", "table", "covariance", "start", "stage", *BOOLEAN_KEYS)
@@ -90,6 +91,8 @@ WORDS = {
     "calibrate": "whether it is calibrated",
     "propagate": "whether it is propagated",
     "integer": "whether it is a whole number",
+    "values": "the values of a category",
+    "probabilities": "the probability of each value",
 }
 CALL = re.compile(r"([^(]+)\((.*)\)")  # as in "Beta(2, 8)" or "rgamma(n, shape = 2, rate = 3)"
 TRANSFORM = re.compile(r"log(scale|10)?|logit|transform(ation)?|link")
@@ -139,6 +142,9 @@ def read_priors(
 
 def _prior_columns(table: Table, columns: Mapping[str, str]) -> ColumnRoles:
     stated = [role for role in columns.values() if role in WORDS]
+    listings = (table.shown(header) for header in table.columns if folded(header) == "values")
+    if any(set(cell) & set(";|,") and not is_number(cell) for each in listings for cell in each):
+        stated += LIST_KEYS
     found = find_columns(table, [*HEADERS, *stated], columns, LAYOUTS)
     if not found.header("name"):
         found = find_columns(table.named_by_rows("name"), [*HEADERS, *stated], columns, LAYOUTS)
@@ -159,7 +165,7 @@ def _rows(found: ColumnRoles) -> FilledCells:
     for header, role in found.roles.items():
         if role in ("source", "label", "unit"):
             rows.add(header, {role: ["" if is_missing(t) else t for t in table.shown(header)]})
-        elif role in TEXT_KEYS:
+        elif role in (*TEXT_KEYS, *LIST_KEYS):
             rows.add(header, {role: table.texts(header)})
         elif role in ("value", "mean", "interval", "range"):
             ends = ("range_low", "range_high") if "range" in header.casefold() else CI
@@ -187,6 +193,10 @@ def _typed(key: str, cell: Any) -> Keys:
         if cell.casefold() not in BOOLEANS:
             raise InputError(f'write true or false, not "{cell}".')
         return {key: BOOLEANS[cell.casefold()]}
+    if key in LIST_KEYS:
+        return {key: _listed(cell)}
+    if key == "distribution" and cell.casefold() in CATEGORICAL_FAMILIES:
+        return {key: cell}
     if key == "stage":
         if not cell.is_integer():
             raise InputError(f"write a whole number, not {cell:g}.")
@@ -196,6 +206,19 @@ def _typed(key: str, cell: Any) -> Keys:
     call = CALL.fullmatch(cell)
     family_named(cell := call[1].strip() if call and re.search(r"\d", call[2]) else cell)
     return {key: cell} | (_arguments(call[2], cell) if call and cell != call[0] else {})
+
+
+def _listed(cell: str) -> list[str | float]:
+    """Such as `weibull; gompertz` or `[0.7, 0.3]`. With semicolons, a comma is a decimal mark."""
+    inner = re.sub(r"^(?:\[(.*)\]|c\((.*)\))$", lambda found: found[1] or found[2] or "", cell)
+    separator = next((each for each in ";|" if each in inner), ",")
+    items: list[str | float] = []
+    for part in map(str.strip, inner.split(separator)):
+        if len(part) > 1 and part[0] == part[-1] and part[0] in "\"'":
+            items.append(part[1:-1])
+        else:
+            items.append(number_of(part, "," if "," in part else ".") if is_number(part) else part)
+    return items
 
 
 def _arguments(text: str, family: str) -> Keys:
@@ -219,8 +242,10 @@ def _arguments(text: str, family: str) -> Keys:
 def _bounds_doubt(found: ColumnRoles, keys: Keys, headers: Mapping[str, str]) -> list[str]:
     """Where headers such as min and max suggest bounds, but give a 95% interval."""
     low, high = headers.get("low", ""), headers.get("high", "")
-    is_interval = family_named(keys.get("distribution", "uniform")) in INTERVAL_FAMILIES
-    if not (is_interval and "low" in keys and low in found.guessed) or "level" in keys:
+    is_interval = (
+        "low" in keys and family_named(keys.get("distribution", "uniform")) in INTERVAL_FAMILIES
+    )
+    if not (is_interval and low in found.guessed) or "level" in keys:
         return []
     return [
         f'"{low}" and "{high}" are read as a central 95% interval, not as bounds. If that is '
@@ -233,7 +258,7 @@ def _stakes(found: ColumnRoles, rows: FilledCells, chosen: list[Keys], header: s
     texts, kind = found.table.shown(header), kind_of(found.table, header)
     said = {text.casefold() for text in texts if not is_missing(text)}
     if said & {"integer", "int", "discrete"}:
-        return "it marks whole numbers, and such parameters are not supported."
+        return 'it seems to mark whole numbers. Write true for those in a column "integer".'
     families = [keys.get("distribution", "uniform") for keys in chosen]
     is_transformed = TRANSFORM.fullmatch(folded(header)) and any(
         SCALE_NAME.fullmatch(text.casefold()) and not family.startswith("log")

@@ -65,6 +65,8 @@ def load_space(
     settings = {name: given.model_dump() for name, given in keys.settings.items()}
     space = build_space(parameters, settings, keys.constraints, source=source, places=places)
     for each, given in zip(space.parameters, parameters.values(), strict=True):
+        if each.is_discrete:
+            continue
         is_interval = family_named(given.get("distribution") or "uniform") in INTERVAL_FAMILIES
         if parameter_table is None and is_interval and given.get("low") is not None:
             cells = {key: cell for key, cell in given.items() if cell is not None}

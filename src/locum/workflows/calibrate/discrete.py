@@ -6,30 +6,38 @@ import pandas as pd
 from locum.problem.arrays import Matrix, Vector
 from locum.problem.categories import categories_in
 from locum.problem.errors import listed
+from locum.problem.joints import Categorical
 from locum.problem.prior import Prior
 from locum.workflows.calibrate.training_data import TrainingData
 from locum.workflows.result import Check
 
+COLUMNS = ["parameter", "value", "probability", "prior_probability"]
 PRIOR_DRAWS = 2000  # among which every value is found that the constraints leave any room for
 MAX_LISTED = 30  # values of a whole number in probabilities.csv; more read better as a histogram
 SPARE_RUNS = 2  # beyond one for each ordered parameter: they fit a plane, and test it once
 
 
 def probability_tables(prior: Prior, theta: Matrix, before: Matrix) -> dict[str, pd.DataFrame]:
-    """Each value's share of the posterior's draws, and of the prior's."""
-    rows = []
-    for name, own in categories_in(prior.names).items():
-        for k, value in zip(map(prior.names.index, own), own.values(), strict=True):
-            rows.append((name, value, theta[:, k].mean(), before[:, k].mean()))
+    """Each value's share of the posterior's draws, and its prior probability."""
+    rows, limited = [], {name for each in prior.constraints for name in each.names}
+    for each in prior.parameters:
+        if isinstance(each.distribution, Categorical):
+            columns = list(map(prior.names.index, each.names))
+            shares = (
+                before[:, columns].mean(axis=0)
+                if limited & {*each.names}
+                else each.distribution.mean
+            )
+            ((name, own),) = categories_in(each.names).items()
+            found = zip(own.values(), theta[:, columns].mean(axis=0), shares, strict=True)
+            rows += [(name, *row) for row in found]
     for name, (low, high) in prior.whole_numbers.items():
         k = prior.names.index(name)
         for value in range(int(low), int(high) + 1) if high - low < MAX_LISTED else ():
-            rows.append(
-                (name, value, (theta[:, k] == value).mean(), (before[:, k] == value).mean())
-            )
-    columns = ["parameter", "value", "probability", "prior_probability"]
-    table = pd.DataFrame(rows, columns=columns, dtype=object)
-    return {"probabilities": table.astype(dict.fromkeys(columns[2:], float))} if rows else {}
+            share = (before[:, k] == value).mean() if name in limited else 1 / (high - low + 1)
+            rows.append((name, value, (theta[:, k] == value).mean(), share))
+    table = pd.DataFrame(rows, columns=COLUMNS, dtype=object)
+    return {"probabilities": table.astype(dict.fromkeys(COLUMNS[2:], float))} if rows else {}
 
 
 def missing_runs(training: TrainingData) -> Vector:

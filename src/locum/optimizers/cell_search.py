@@ -1,0 +1,147 @@
+"""Search over whole numbers and categories, with any search for the continuous parameters.
+
+A *cell* is one combination of the discrete values (see `problem/discrete.py`). Each gets a search
+of its own, since the best continuous values may differ wholly between them. Where cells are too
+many for that, only the neighbours of the best are searched, until none of them is better.
+
+The state holds the "done" cells, the "start" of the one under way, the trials "spent" on it and its
+"inner" state. It also has the residual search's "minima", from all cells. Ledgers store these keys.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from locum.optimizers.box import Box
+from locum.optimizers.constraints import inside, projected, repaired
+from locum.optimizers.search import Move, Search, SearchProblem, State, Trials
+from locum.problem.arrays import Indices, Matrix, Vector
+
+# These are judgements that trade runs against the chance of missing a better fit.
+MAX_CELLS = 30  # that are all searched
+REACH = 4  # the neighbours of a whole number lie at every power of this
+MAX_FAILURES = 10  # after which a cell with no result at all is left
+NOISY_SHARE = 0.6  # of the budget, shared among the cells; the rest goes to the best
+TRIES = 1000  # random points among which one is sought that meets the constraints in a cell
+
+
+def searched_cells(box: Box) -> int:
+    """About how many cells get a search."""
+    return min(box.prior.discrete.count, MAX_CELLS)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The search over the continuous parameters, with the others as at `point`."""
+
+    box: Box
+    whole: SearchProblem
+    point: Vector
+
+    def lift(self, points: Matrix) -> Matrix:
+        lifted = np.tile(self.point, (len(points), 1))
+        lifted[:, ~self.box.prior.discrete.mask] = points
+        return lifted
+
+    def slack(self, points: Matrix) -> Matrix:
+        return self.whole.slack(self.lift(points))
+
+    @property
+    def problem(self) -> SearchProblem:
+        start = self.point[~self.box.prior.discrete.mask]
+        return replace(
+            self.whole,
+            start=start,
+            stages=np.zeros(len(start), int),
+            slack=self.slack,
+            repair=lambda points: repaired(self.slack, start, points),
+            budget=max(self.whole.budget // searched_cells(self.box), 1),
+        )
+
+    def rows(self, trials: Trials) -> Indices:
+        gaps = np.abs(trials.points - self.point)[:, self.box.prior.discrete.columns]
+        return np.flatnonzero((gaps < 1e-12).all(axis=1))
+
+    def view(self, trials: Trials) -> Trials:
+        rows, problem = self.rows(trials), self.problem
+
+        def find(point: Vector) -> int | None:
+            row = trials.find(self.lift(problem.repair(point[None]))[0])
+            return None if row is None else int(np.searchsorted(rows, row))
+
+        points = trials.points[rows][:, ~self.box.prior.discrete.mask]
+        return Trials(points, trials.residuals[rows], trials.losses[rows], find)
+
+    def feasible_start(self) -> Vector | None:
+        """`point`, or one of its cell that meets the constraints."""
+        start = self.problem.start
+        tries = np.random.default_rng(0).random((TRIES, len(start)))
+        tries = np.vstack([projected(self.slack, start) if len(start) else start, tries])
+        return next(iter(self.lift(tries[inside(self.slack, tries)][:1])), None)
+
+
+@dataclass(frozen=True)
+class CellSearch:
+    box: Box
+    problem: SearchProblem
+    make: Callable[[SearchProblem], Search]
+    _live: dict[bytes, Search] = field(default_factory=dict)  # it may hold a live optimiser
+
+    def step(self, trials: Trials, state: State, n: int, rng: Generator) -> Move | None:
+        state = {"done": [], "start": None, "minima": []} | state
+        while True:
+            if state["start"] is None:
+                if (start := self._next_cell(trials, state)) is None:
+                    return None
+                state |= {"start": start.tolist(), "spent": 0, "inner": {}}
+            cell = Cell(self.box, self.problem, np.array(state["start"]))
+            if move := self._within(cell, trials, state, n, rng):
+                spent = state["spent"] + len(move.points)
+                return Move(cell.lift(move.points), state | {"spent": spent, "inner": move.state})
+            minima = [*state["minima"], *state["inner"].get("minima", ())]
+            state |= {"done": [*state["done"], self._key(cell.point)], "start": None}
+            state |= {"minima": minima}
+
+    def _within(
+        self, cell: Cell, trials: Trials, state: State, n: int, rng: Generator
+    ) -> Move | None:
+        problem = cell.problem
+        if not len(problem.start):
+            wanted = problem.budget if problem.noisy else 1
+            missing = wanted - max(len(cell.rows(trials)), state["spent"])
+            return Move(np.zeros((missing, 0)), {}) if missing > 0 else None
+        view, is_last = cell.view(trials), self._key(cell.point) in state["done"]
+        if not state["spent"] and view.find(problem.start) is None:
+            return Move(problem.start[None], {})
+        has_failed = len(view) >= MAX_FAILURES and not np.isfinite(view.losses).any()
+        is_spent = problem.noisy and not is_last and state["spent"] >= NOISY_SHARE * problem.budget
+        if has_failed or is_spent:
+            return None
+        if (key := cell.point.tobytes()) not in self._live:
+            self._live.clear()
+            self._live[key] = self.make(problem)
+        return self._live[key].step(view, state["inner"], n, rng)
+
+    def _next_cell(self, trials: Trials, state: State) -> Vector | None:
+        """The start of its search. With noise, the best cell is searched once more at the end."""
+        discrete, done = self.box.prior.discrete, state["done"]
+        best = trials.points[trials.losses.argmin()]
+        theta = self.box.from_unit(best[None])[0]
+        if discrete.count <= MAX_CELLS:
+            others = discrete.cells(theta)
+        else:
+            widest = np.max(discrete.high - discrete.low, initial=1)
+            powers = np.arange(1 + np.log(widest) // np.log(REACH))
+            others = discrete.neighbours(theta, REACH**powers)
+        for point in np.vstack([best, np.where(discrete.mask, self.box.to_unit(others), best)]):
+            if self._key(point) in done:
+                continue
+            if (start := Cell(self.box, self.problem, point).feasible_start()) is not None:
+                return start
+        is_over = len({*map(tuple, done)}) < len(done) or discrete.mask.all()
+        return best if self.problem.noisy and not is_over else None
+
+    def _key(self, point: Vector) -> list[float]:
+        return self.box.from_unit(point[None])[0, self.box.prior.discrete.columns].tolist()
