@@ -53,6 +53,9 @@ class OneWayCurve:
     values: Vector  # of the nodes that worked, rising
     benefit: Array  # (nodes, replicates, strategies)
     failed: Vector = field(default_factory=lambda: np.empty(0))  # the other nodes
+    whole: bool = (
+        False  # it takes whole numbers, and a threshold is the first with the new strategy
+    )
 
     @cached_property
     def best(self) -> Indices:
@@ -73,6 +76,7 @@ class OneWayCurve:
                 continue  # a tie at an end of the range is no change inside it
             k = max(int((lead <= self._tie).argmax()), 1)
             value = np.interp(0, -lead[k - 1 : k + 1], x[k - 1 : k + 1])
+            value = np.clip(np.ceil(value), x[k - 1] + 1, x[k]) if self.whole else value
             low, high = np.where(self.is_clear[[left, right]], x[[0, -1]], np.nan)
             is_narrow = high - low <= self._tolerance(x[0], x[-1])
             found.append(Crossing(value, int(below), int(above), low, high, bool(is_narrow)))
@@ -80,7 +84,10 @@ class OneWayCurve:
 
     def next_values(self) -> list[float]:
         """Where to run next. There is nothing once every change is as well bracketed as can be."""
-        wanted = [x for k in range(len(self._kept) - 1) for x in self._next_within(k)]
+        wanted = []
+        for k, (a, b) in enumerate(pairwise(self.values[self._kept])):
+            found = self._next_within(k)
+            wanted += np.clip(np.round(found), a + 1, b - 1).tolist() if self.whole else found
         return [x for x in wanted if x not in self.values and x not in self.failed]
 
     @cached_property
@@ -99,11 +106,11 @@ class OneWayCurve:
         """The widest bracket of a threshold between a and b."""
         low, high = self.values[[0, -1]]
         floor = NEAR_ZERO * (high - low) if low <= 0 <= high else 0
-        return float(TOLERANCE * max(a, -b, floor))
+        return float(max(TOLERANCE * max(a, -b, floor), self.whole))
 
     def _aim(self, a: float, b: float) -> float:
         """The bracket that the search works towards."""
-        return min(self._tolerance(a, b), RANGE_SHARE * float(np.ptp(self.values)))
+        return max(min(self._tolerance(a, b), RANGE_SHARE * float(np.ptp(self.values))), self.whole)
 
     def _noise_width(self, left: int, right: int) -> float:
         """The narrowest bracket whose ends are likely to be clear."""

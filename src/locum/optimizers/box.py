@@ -52,7 +52,9 @@ class Box:
         shift = (points - self.start) * (self._scaled(self.high) - self._scaled(self.low))
         theta = np.where(self.logged, self.first * np.exp(shift * self.logged), self.first + shift)
         theta = np.clip(theta, self.low, self.high)
-        return np.where(points <= 0, self.low, np.where(points >= 1, self.high, theta))
+        theta = np.where(points <= 0, self.low, np.where(points >= 1, self.high, theta))
+        discrete = self.prior.discrete
+        return discrete.snap(np.atleast_2d(theta)).reshape(theta.shape) if discrete else theta
 
     def slack(self, points: Matrix) -> Matrix:
         """A column a constraint: zero or more exactly where it holds."""

@@ -1,5 +1,6 @@
 """The inputs that a calibration or an emulation varied or held, from its premises."""
 
+from locum.problem.categories import as_given, categories_in, category_of
 from locum.report.blocks import Section, TableBlock
 from locum.report.decision.inputs import distribution_text
 from locum.report.stored_result import StoredResult
@@ -30,8 +31,14 @@ def _table(analysis: StoredResult, caption: str, column: str) -> TableBlock | No
     ranges = {
         name: f"A setting, from {exact(low)} to {exact(high)}"
         for name, (low, high) in premises["ranges"].items()
+        if not category_of(name)
     }
-    held = {name: f"Held at {exact(value)}" for name, value in premises["held"].items()}
+    for name, own in categories_in(premises["ranges"]).items():
+        ranges[name] = f"A setting, one of {', '.join(map(str, own.values()))}"
+    held = {
+        name: f"Held at {x if isinstance(x, str) else exact(x)}"
+        for name, x in as_given(premises["held"]).items()
+    }
     if not (described := premises["described"] | ranges | held):
         return None
     columns = {

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from locum.files.category_columns import with_shares
 from locum.report import verdict
 from locum.report.blocks import Block, Items, Paragraph, TableBlock
 from locum.report.templates import render
@@ -22,7 +23,7 @@ def posterior_html(summary: Mapping[str, Any], draws: pd.DataFrame) -> str:
             number(x.std()),
             interval(*x.quantile([0.025, 0.975])),
         ]
-        for name, x in draws.items()
+        for name, x in with_shares(draws).items()
     ]
     caption = f"The posterior, from the {counted(len(draws), 'row')} of .draws."
     return _result(
@@ -36,7 +37,9 @@ def optimum_html(summary: Mapping[str, Any], best: pd.DataFrame) -> str:
     error = "" if summary["loss_se"] is None else f" (standard error {number(summary['loss_se'])})"
     loss = number(_or_nan(summary["loss"]))
     caption = f"The best fit, in .best. Its loss ({summary['loss_kind']}) is {loss}{error}."
-    rows = [[str(name), f"{value:.6g}"] for name, value in best.iloc[0].items()]
+    rows = [
+        [str(name), x if isinstance(x, str) else f"{x:.6g}"] for name, x in best.iloc[0].items()
+    ]
     return _result(
         verdict.OPTIMIZATION, summary, TableBlock(caption, ["Parameter", "Best fit"], rows)
     )
@@ -51,7 +54,11 @@ def emulation_html(summary: Mapping[str, Any], best: pd.DataFrame | None) -> str
     tables = [TableBlock(caption, ["Output", "Tolerance", "Error bound"], rows)]
     if best is not None:
         rows = [
-            [name, number(value, (high - low) / 4), interval(low, high)]
+            [
+                name,
+                value if isinstance(value, str) else number(value, (high - low) / 4),
+                interval(low, high),
+            ]
             for name, value, low, high in best[["name", "value", "low", "high"]].to_numpy()
         ]
         caption = "The best setting and the outputs there, in .best."

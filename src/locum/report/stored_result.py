@@ -53,6 +53,13 @@ class Columns:
         except ValueError:
             raise _damaged(self.path, f'column "{column}" holds more than numbers') from None
 
+    def has_numbers(self, column: str) -> bool:
+        """False for a category's text."""
+        try:
+            return self.numbers(column) is not None
+        except InputError:
+            return False
+
     def flags(self, column: str) -> Mask:
         return np.array([cell.lower() in ("true", "1") for cell in self.text(column)])
 

@@ -56,7 +56,8 @@ def design_section(analysis: StoredResult) -> Section | None:
         return None
     settings = [name for name in design.names[1:] if name not in posterior.names]
     names = [name for name in best_informed(analysis) if name in design.names]
-    shown = [*settings, *names][:MAX_PANELS]
+    if not (shown := [*filter(design.has_numbers, settings), *names][:MAX_PANELS]):
+        return Section("Design of the runs", [Paragraph(purposes_of(analysis, design))])
     runs = np.arange(len(design))[-MAX_RUNS:]
     kinds = _kinds_of_run(np.array(design.text("run_purpose"))[runs])
     plots, terms = panels(len(shown), "The value of each input in each run"), analysis.terms
@@ -153,6 +154,8 @@ def implausibility_section(analysis: StoredResult) -> Section | None:
         return None
     out = points.flags("is_ruled_out")
     names = [name for name in best_informed(analysis) if name in points.names][:MAX_PAIRED]
+    if not names:  # all are categories
+        return None
     pairs = list(combinations(names, 2)) or [(names[0], "implausibility_score")]
     key = {"Ruled out": cross(GREY, 2.4), "Not ruled out": dot(BLUE, 2.5)}
     plots = panels(len(pairs), "Parameter values that are ruled out, and those that are not")

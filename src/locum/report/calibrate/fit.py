@@ -98,7 +98,7 @@ def predictions_section(analysis: StoredResult) -> Section | None:
     if table is None or fit is None:
         return None
     heading, settings = "Predictions", table.names[1 : table.names.index("predicted")]
-    if len(settings) != 1:
+    if len(settings) != 1 or not table.has_numbers(settings[0]):
         text = "calibrate/predictions.csv gives predictions and 95% intervals over the settings."
         return Section(heading, [Paragraph(text)])
     outputs = np.array(table.text("output"))

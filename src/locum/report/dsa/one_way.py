@@ -222,6 +222,9 @@ def thresholds_section(analysis: StoredResult) -> Section | None:
     }
     caption = "The values at which the best strategy was found to change."
     note = "The model was run at the ends of each bracket, and the threshold is interpolated."
+    if set(summary.get("whole", ())) & set(table.text("parameter")):
+        note += " For a whole number it is the first with the new strategy, and for a category 1"
+        note += " means that it takes the value named."
     if summary["replicates"] > 1:
         note += " At those ends, Monte Carlo error leaves no doubt of the best strategy (95%)."
     note += f" {coverage_of(analysis)}"

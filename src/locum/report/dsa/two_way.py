@@ -64,6 +64,9 @@ def _maps(
         region, lead = np.full((2, side, side), np.nan)
         region[places] = [shown.index(name) if name else np.nan for name in best[rows]]
         lead[places] = table.numbers("lead")[rows]
+        for k in (k for k in (0, 1) if pair[k] in analysis.summary.get("whole", ())):
+            nearest = np.rint((np.linspace(low[k], high[k], side).round() - low[k]) / step[k])
+            region, lead = (each.take(nearest.astype(int), k) for each in (region, lead))
         _draw_regions(axes, mesh, region, lead, colours)
         _number_regions(axes, mesh, region, base, colours)
         axes.plot(x[rows][is_unclear[rows]], y[rows][is_unclear[rows]], **DOUBT)
@@ -76,7 +79,7 @@ def _maps(
     caption = f"The strategy with the highest net benefit, by {subject}"
     caption += f", at {units.price(wtp[0])}." if len(wtp) == 1 else "."
     note = "Between the runs, net benefit is interpolated."
-    if len(cells[0]) < side**2 or "" in best[cells[0]]:
+    if np.isnan(region).any():
         note += " Where it is blank, a constraint is broken, or the model failed."
     if inputs.flags("calibrated")[at].all():
         note += " Both parameters are calibrated, and not every cell need fit the targets."

@@ -1,5 +1,6 @@
 """A paragraph on the emulation for a paper's methods. It says only what the results record."""
 
+from locum.problem.categories import declared
 from locum.problem.errors import listed
 from locum.report.blocks import Section
 from locum.report.inputs import domain_section
@@ -43,7 +44,7 @@ def emulation_methods_section(analysis: StoredResult) -> Section:
         )
     sentences = [
         f"We emulated {counted(len(summary['tolerance']), 'output')} of the model over "
-        f"{counted(len(summary['domain']), 'input')}, to a tolerance of {stated}.",
+        f"{counted(len(declared(summary['domain'])), 'input')}, to a tolerance of {stated}.",
         design,
         _sizes(summary.get("run_sizes")),
         "Runs stopped at the budget." if summary["stopped"] == "budget" else "",

@@ -5,6 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from locum.problem.arrays import Mask
+from locum.problem.categories import (
+    declared,
+)
 from locum.problem.errors import listed
 from locum.report.axes import draw_band, draw_segments, frame, set_x_axis
 from locum.report.blocks import Block, FigureBlock, Paragraph, Section, TableBlock
@@ -39,7 +42,7 @@ def best_section(analysis: StoredResult) -> Section | None:
     text = f"The aim is the {'largest' if goal['maximize'] else 'smallest'} "
     text += terms.label(goal["output"])
     text += f", with {listed(limits)}." if limits else "."
-    if len(analysis.summary["domain"]) > best.text("kind").count("setting"):
+    if len(declared(analysis.summary["domain"])) > best.text("kind").count("setting"):
         text += " The parameters are held at their means."
     text += (
         f" The model was run {times(goal['runs'])} at this setting."
@@ -47,11 +50,17 @@ def best_section(analysis: StoredResult) -> Section | None:
         else " The model has not been run at this setting."
     )
     settings, outputs = [], []
+    plausible, names, values = goal.get("plausible", {}), best.text("name"), best.text("value")
+    texts = dict(zip(names, values, strict=True))
+    values = ["" if name in plausible else x for name, x in zip(names, values, strict=True)]
+    best = replace(best, cells=best.cells | {"value": values})
     numbers = zip(*map(best.numbers, ("value", "low", "high", "model")), strict=True)
     for name, kind, row in zip(best.text("name"), best.text("kind"), numbers, strict=True):
         value, low, high, model = row
         cells = [terms.heading(name), number(value, (high - low) / 4), interval(low, high)]
-        if kind == "setting":
+        if kind == "setting" and name in plausible:
+            settings.append([cells[0], texts[name], ", ".join(map(str, plausible[name]))])
+        elif kind == "setting":
             settings.append(cells)
         else:
             outputs.append([*cells, number(model, (high - low) / 4)])
@@ -88,18 +97,20 @@ def sensitivity_section(analysis: StoredResult) -> Section | None:
     blocks: list[Block] = [
         Paragraph(INDICES + (TIED if tied else "")),
         _indices_figure(table, list(shown), caption),
-        _curves_figure(table, measure == "main_effect", shown, main_effects),
     ]
+    if any(shown.values()):
+        blocks.append(_curves_figure(table, measure == "main_effect", shown, main_effects))
     return Section("Global sensitivity", blocks)
 
 
 @report_style()
 def slices_section(analysis: StoredResult) -> Section | None:
     slices, sensitivity = analysis.table("slices"), analysis.table("sensitivity")
-    if slices is None or sensitivity is None:
+    if slices is None or sensitivity is None or not any(_shown(sensitivity).values()):
         return None
     through = analysis.summary["slices_through"]
-    held = (f"{analysis.terms.label(name)} = {number(x)}" for name, x in through.items())
+    through = {name: x if isinstance(x, str) else number(x) for name, x in through.items()}
+    held = (f"{analysis.terms.label(name)} = {x}" for name, x in through.items())
     caption = (
         "The response to one input, as far as the constraints let it move, with the others held "
         f"at {listed(held)}."
@@ -114,7 +125,8 @@ def _shown(sensitivity: Columns) -> dict[str, list[str]]:
     output, measure, name = (np.array(sensitivity.text(c)) for c in ("output", "measure", "input"))
     value, shown = sensitivity.numbers("value"), {}
     for each in list(dict.fromkeys(output.tolist()))[:MAX_OUTPUTS]:
-        rows = np.flatnonzero((output == each) & (measure == "first_order"))
+        has_curve = np.isin(name, name[measure == "main_effect"])  # a category has none
+        rows = np.flatnonzero((output == each) & (measure == "first_order") & has_curve)
         shown[each] = name[np.sort(rows[np.argsort(-value[rows])[:MAX_INPUTS]])].tolist()
     return shown
 

@@ -33,9 +33,14 @@ LOSSES = {
 
 def best_fit_section(analysis: StoredResult) -> Section | None:
     summary, table = analysis.summary, analysis.table("parameters")
-    if table is None or summary.get("loss") is None:
+    if (best := analysis.table("best")) is None or summary.get("loss") is None:
         return None
     blocks: list[Block] = [Paragraph(_loss(summary))]
+    if names := summary.get("categorical"):
+        chosen = (f"{analysis.terms.label(name)} is {best.text(name)[0]}" for name in names)
+        blocks.append(Paragraph(f"At the best fit, {listed(chosen, len(names))}."))
+    if table is None:
+        return Section("The best fit", blocks)
     if ends := np.array(table.labels("parameter"))[table.flags("at_bound")].tolist():
         advice = "If the fit is poor, a wider range may improve it."
         blocks.append(Paragraph(f"At a bound of its range: {listed(ends)}. {advice}"))

@@ -62,10 +62,11 @@ def directions_section(analysis: StoredResult) -> Section | None:
     heading = "Identifiability"
     if count is None:
         return Section(heading, [Paragraph(UNKNOWN)])
+    size = int(np.isfinite(table.numbers("determined")).sum())  # whole numbers have no direction
     blocks: list[Block] = [
-        Paragraph(f"{_overview(count, len(table))} {assumed_errors(analysis)}".strip())
+        Paragraph(f"{_overview(count, size)} {assumed_errors(analysis)}".strip())
     ]
-    if count < len(table):
+    if count < size:
         blocks.append(Paragraph(_determined_parameters(table)))
         if directions := analysis.table("directions"):
             blocks += _examples(directions)

@@ -48,6 +48,10 @@ def posteriors_section(analysis: StoredResult) -> Section | None:
     if lacking := [label for name, label in labels.items() if not table.where(SCENARIO, name)]:
         text += f" There were too few runs for any posterior in {listed(lacking, 12)}."
     blocks: list[Block] = [Paragraph(text), _posterior_table(table, labels)]
+    if analysis.table("probabilities"):
+        blocks.append(
+            Paragraph("scenarios/probabilities.csv gives each discrete value's probability.")
+        )
     if len(set(table.text(SCENARIO))) > 1:
         blocks.append(_posterior_figure(analysis, table, labels))
     return Section("Posteriors by scenario", blocks)

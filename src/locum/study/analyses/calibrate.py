@@ -63,9 +63,16 @@ class Posterior(Judged):
 
     def _describe(self) -> str:
         draws, verdict = self.draws, self._verdict("this calibration", "these numbers")
+        shares = self.summary.get("probabilities", {})
+        lines = [
+            f"{name}: " + ", ".join(f"{value} {p:.1%}" for value, p in own.items() if p > 0)
+            for name, own in shares.items()
+        ]
+        draws = draws.drop(columns=self.summary.get("categorical", []))
         ends = {"2.5%": draws.quantile(0.025), "97.5%": draws.quantile(0.975)}
         table = pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **ends})
-        return f"{verdict}\n\n{table.to_string(float_format='{:.4g}'.format)}"
+        shown = table.to_string(float_format="{:.4g}".format) if len(table) else ""
+        return "\n\n".join(filter(None, [verdict, shown, "\n".join(lines)]))
 
     def _repr_html_(self) -> str:
         from locum.report.notebook import posterior_html

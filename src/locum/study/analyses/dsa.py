@@ -11,6 +11,11 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from locum.decision.strategy_tree import KINDS
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Vector
+from locum.problem.categories import (
+    category_of,
+    declared,
+    input_of,
+)
 from locum.problem.errors import InputError, did_you_mean, listed
 from locum.study.analyses.analysis import (
     NO_MORE_JOBS,
@@ -102,7 +107,10 @@ class Sensitivity(Findings):
     def _at(self, wtp: float, best: str, tied: list[str]) -> str:
         found = self.tables["thresholds"]
         lines = [
-            f"{row.parameter}: {row.below} is best below {row.value:.5g}, and {row.above} above it"
+            f"With {row.parameter}, {row.above} is best."
+            if category_of(row.parameter)
+            else f"{row.parameter}: {row.below} is best below {row.value:.5g}, and {row.above} "
+            + ("from there on" if row.parameter in self.summary.get("whole", ()) else "above it")
             + _bracket(row)
             for row in found[found.wtp == wtp].itertuples()
         ] or ["No value that was run, one parameter at a time, changes that."]
@@ -183,7 +191,7 @@ def prepare(definition: Definition, keys: DsaKeys, options: Options) -> Setup:
             method = replace(method, start=search.notes)
             left = max(left - int((outcome.runs.steps >= 0).sum()), 0)
         yield NO_MORE_JOBS
-        first = sum(len(design.first_values(name)) - 1 for name in names) + 1
+        first = sum(len(design.first_values(name)) - 1 for name in ranges) + 1
         advice = options.more_runs(outcome.stopped, budget, first * design.calls_per_point)
         with one_thread():
             result = conclude(search, is_finished, advice, options)
@@ -193,7 +201,7 @@ def prepare(definition: Definition, keys: DsaKeys, options: Options) -> Setup:
         )
         return result.adding(cautions=[assumed] * questions.is_wtp_assumed)
 
-    title = f"A deterministic analysis of {len(names)} parameter(s)"
+    title = f"A deterministic analysis of {len(declared(names))} parameter(s)"
     # `check` tries the model in the middle of this domain, which must meet the constraints.
     return Setup(title, space.for_psa(), needs, budget, run, arms)
 
@@ -232,10 +240,15 @@ def _varied(definition: Definition, keys: DsaKeys) -> list[str]:
         *(("pairs", n) for n in paired),
         *(("parameters", n) for n in keys.parameters),
     ]:
-        if name not in space.input_names:
-            hint = did_you_mean(name, space.means)
+        if name in space.categories and key == "pairs":
+            raise InputError(
+                f'{place}.pairs: "{name}" is categorical, so it cannot be the axis of a map. '
+                "Remove the pair; a scenario can set each value."
+            )
+        if name not in space.declared_names:
+            hint = did_you_mean(name, declared(space.means))
             raise InputError(f'{place}.{key}: there is no parameter "{name}". {hint}')
-        if name not in able:
+        if name not in declared(able):
             kind = "fixed, and has no range" if name in space.means else "a setting"
             raise InputError(
                 f'{place}.{key}: "{name}" is {kind}. To vary it, write it under [parameters] as in '
@@ -246,7 +259,11 @@ def _varied(definition: Definition, keys: DsaKeys) -> list[str]:
             f"{place}: every parameter is fixed, and none has a range. Give one a range, as in "
             "rate = { value = 0.035, range = [0.015, 0.06] }."
         )
-    return [name for name in able if name in (*keys.parameters, *paired) or not keys.parameters]
+    return [
+        name
+        for name in able
+        if input_of(name) in (*keys.parameters, *paired) or not keys.parameters
+    ]
 
 
 def _require_runnable(definition: Definition, keys: DsaKeys, options: Options) -> None:

@@ -11,6 +11,10 @@ from locum.decision.optimal_setting import Goal
 from locum.designs.extent import Extent
 from locum.emulators.fitted import FittedEmulator
 from locum.emulators.threads import one_thread
+from locum.problem.categories import (
+    declared,
+    input_of,
+)
 from locum.problem.errors import InputError, listed
 from locum.problem.parameters import Parameter
 from locum.problem.space import Space
@@ -140,6 +144,8 @@ def _not_in_table(definition: Definition) -> dict[str, float]:
         still[name] = float(column[0])
         if np.ptp(column):
             del still[name]
+    varied = declared(name for name in space.input_names if name not in still)
+    still = {name: x for name, x in still.items() if input_of(name) not in varied}
     return still
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from locum.emulators.threads import one_thread
+from locum.optimizers.cell_search import searched_cells
 from locum.optimizers.loss import CHI2, DISTANCE
 from locum.optimizers.methods import usual_budget
 from locum.problem.errors import InputError
@@ -60,6 +61,16 @@ def prepare(definition: Definition, keys: OptimizeKeys, options: Options) -> Set
         raise InputError(f"{definition.source}: no parameter is left to fit. Give one a range.")
     loss = keys.loss or (CHI2 if targets.fitted().has_departures.all() else DISTANCE)
     objective = Objective(domain, targets, loss, options.stochastic and not options.common_seeds)
+    if objective.individuals and domain.prior.discrete:
+        raise InputError(
+            f"{definition.place}.individuals: `locum optimize` cannot compare whole numbers or "
+            "categories on runs of unequal size.\nUse `locum calibrate`, whose mode.csv has the "
+            "best values; or remove individuals, and fix the size under [parameters]."
+        )
+    if keys.stepwise and domain.prior.discrete:
+        raise InputError(
+            f"{definition.source}: --stepwise cannot fit whole numbers or categories. Leave it out."
+        )
     if keys.stepwise and not objective.stages[0].any():
         raise InputError(
             f"{definition.source}: --stepwise needs two stages or more.\n"
@@ -68,7 +79,7 @@ def prepare(definition: Definition, keys: OptimizeKeys, options: Options) -> Set
     search = RESIDUAL if keys.method == AUTO else keys.method
     searches = {search, RESIDUAL} if objective.individuals else {search}
     trials = sum(usual_budget(each, len(domain.prior.names)) for each in searches)
-    budget = options.budget(trials * len(objective.sites))
+    budget = options.budget(trials * len(objective.sites) * searched_cells(objective.box))
     method, needs = Optimize(objective, keys.method, keys.stepwise, budget), definition.needs
     identity = {
         "targets": targets.identity(),

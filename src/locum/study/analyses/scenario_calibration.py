@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from locum.files.category_columns import with_indicators
 from locum.problem.arrays import Vector
 from locum.problem.errors import InputError, LocumError, listed, located
 from locum.problem.runs import Runs
@@ -36,7 +37,7 @@ from locum.workflows.seeds import conclusion_rng
 from locum.workflows.strategy import CONVERGED
 
 # Those of `locum calibrate` that are kept for each scenario, and then a row for each calibration.
-STACKED = ("posterior", "mode", "parameters", "fit", "noise", "predictions")
+STACKED = ("posterior", "mode", "parameters", "probabilities", "fit", "noise", "predictions")
 TABLES = (*STACKED, "calibrations")
 EVIDENCE = ("fit to the targets", "emulator error", "fresh runs")  # quoted where all checks pass
 
@@ -248,6 +249,7 @@ def calibration_premises(study: Definition) -> dict[str, Any]:
 def scenario_draws(stored: Upstream, name: str, parameters: Sequence[str]) -> dict[str, Vector]:
     """A scenario's posterior, from the result of `locum scenarios`."""
     table, again = stored.product, "Run `locum scenarios` first, with the same --out."
+    table = table and with_indicators(table, parameters, others_missing=True)
     if table is None or not {SCENARIO, *parameters} <= set(table.columns):
         rows = np.zeros(0, int)
     else:

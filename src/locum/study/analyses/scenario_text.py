@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from locum.problem.categories import as_given, declared
 from locum.problem.errors import listed
 from locum.problem.runs import Runs
 from locum.problem.targets import Targets
@@ -26,7 +27,7 @@ def described(study: Definition) -> list[dict[str, Any]]:
         own = study.scenarios[name]
         changes = [
             {"input": each, "base": _setting(study, each), "value": _setting(own, each)}
-            for each in scenario.changed
+            for each in declared(scenario.changed)
         ]
         has_targets = own.targets is not None and own.targets is not study.targets
         facts = {"recalibrate": scenario.recalibrate, "own_targets": has_targets}
@@ -38,18 +39,23 @@ def described(study: Definition) -> list[dict[str, Any]]:
 def _setting(study: Definition, name: str) -> float | str:
     """A number, or a distribution in words."""
     for each in study.space.parameters:
-        if name in each.names and not each.fixed:
+        if name in declared(each.names) and not each.fixed:
+            column = name if name in each.names else each.names[0]
             is_calibrated = each.calibrate and study.targets is not None
             if is_calibrated:
-                return f"Calibrated, from the prior {in_words(each, name)}"
-            words, mean = in_words(each, name), float(f"{each.means[name]:.4g}")
-            return words if "(mean =" in words else f"{words}, with mean {mean:,.12g}"
-    return study.space.usual_values[name]
+                return f"Calibrated, from the prior {in_words(each, column)}"
+            words, mean = in_words(each, column), float(f"{each.means[column]:.4g}")
+            return (
+                words
+                if "(mean =" in words or each.is_discrete
+                else f"{words}, with mean {mean:,.12g}"
+            )
+    return as_given(study.space.usual_values)[name]
 
 
 def _set_and_fitted(study: Definition, scenario: Scenario) -> list[str]:
     fitted = study.space.for_calibration().varied if study.targets else ()
-    return [name for name in scenario.changed if name in fitted]
+    return list(declared(name for name in scenario.changed if name in fitted))
 
 
 def kept_posterior_cautions(study: Definition) -> list[str]:

@@ -5,6 +5,7 @@ draws a random number, so that it moves no draw of the posterior.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ from locum.inference.bijectors import standard_scores
 from locum.inference.mode import highest_density
 from locum.inference.posterior import EmulatedPosterior
 from locum.problem.arrays import Matrix, Vector
+from locum.problem.categories import (
+    categories_in,
+)
 from locum.problem.errors import listed
 from locum.problem.prior import Prior
 from locum.workflows.result import Result
@@ -37,7 +41,14 @@ def with_mode(
         return {name: float(x[0]) for name, x in prior.columns(theta[None]).items()}
 
     estimates = {"mode": named(mode), "best_draw": named(best_draw), "mean_fits": mean_fits}
-    details = {"mode": how, "point_estimates": estimates}
+    details: dict[str, Any] = {"mode": how, "point_estimates": estimates}
+    if categorical := categories_in(prior.names):
+        details["categorical"] = list(categorical)
+    if (table := result.tables.get("probabilities")) is not None:
+        details["probabilities"] = {
+            name: dict(zip(map(str, own.value), own.probability, strict=True))
+            for name, own in table.groupby("parameter", sort=False)
+        }
     return result.adding(tables={"mode": pd.DataFrame([named(mode)])}, details=details)
 
 

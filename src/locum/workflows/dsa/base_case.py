@@ -4,15 +4,22 @@ A calibrated parameter takes the other calibrated ones with it, to their conditi
 alone it would break the fit. So does a member of a joint distribution: shares still sum to one.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from locum.inference.cell_ridges import CellRidges
 from locum.inference.ridge import Ridge
 from locum.problem.arrays import Mask, Matrix, Vector
+from locum.problem.categories import (
+    category_of,
+    described,
+    input_of,
+)
+from locum.problem.discrete import Discrete
 from locum.problem.errors import InputError, listed
 from locum.problem.feasible import all_hold
 from locum.problem.joints import Dirichlet, Draws, MultivariateNormal
@@ -34,19 +41,29 @@ class BasePoint:
     constrained: tuple[str, ...] = ()  # the inputs that are at their means under the constraints
 
     @cached_property
-    def ridge(self) -> Ridge:
+    def ridge(self) -> Ridge | CellRidges:
         bounds = [
             (np.min(each.distribution.low), np.max(each.distribution.high))
             for name in self.posterior
             for each in self.space.parameters
             if name in each.names and not isinstance(each.distribution, float)
         ]
-        return Ridge.of(np.column_stack(list(self.posterior.values())), *np.transpose(bounds))
+        draws, (low, high) = np.column_stack(list(self.posterior.values())), np.transpose(bounds)
+        discrete = _discrete(self.space, self.posterior)
+        return CellRidges(draws, low, high, discrete) if discrete else Ridge.of(draws, low, high)
+
+    def is_whole(self, name: str) -> bool:
+        """An indicator is too, so a value of a category is a move from 0 to 1."""
+        return name in self.space.whole_names or category_of(name) is not None
+
+    def allowed_values(self, name: str, values: Any) -> Vector:
+        return np.round(values) + 0.0 if self.is_whole(name) else rounded(values)
 
     def followers(self, name: str) -> tuple[str, ...]:
         """The inputs that move with this one."""
         own = next(each.names for each in self.space.parameters if name in each.names)
-        return tuple(n for n in (self.posterior if name in self.posterior else own) if n != name)
+        group = self.posterior if name in self.posterior else own
+        return tuple(n for n in group if input_of(n) != input_of(name))
 
     def moved(self, given: Mapping[str, Vector]) -> dict[str, Vector]:
         """Every input, with these at each of their values."""
@@ -59,6 +76,9 @@ class BasePoint:
             if len(own) < len(names) and is_moved.any():
                 for name, column in self._following(own, values[is_moved]).items():
                     inputs[name][is_moved] = rounded(column)
+        for name in filter(category_of, given):
+            for other in self.space.categories[input_of(name)]:
+                inputs[other][given[name] == 1] = 0
         inputs |= given
         for shares in self._shares:
             rest = [name for name in shares if name not in given]
@@ -95,6 +115,11 @@ class BasePoint:
         return dict(zip(names, points.T, strict=True))
 
 
+def _discrete(space: Space, names: Iterable[str]) -> Discrete:
+    names, whole = list(names), space.for_psa().prior.whole_numbers
+    return Discrete.of(names, {name: ends for name, ends in whole.items() if name in names})
+
+
 def _covariance(joint: Dirichlet | MultivariateNormal | Draws) -> Matrix:
     """Up to a factor."""
     if isinstance(joint, Dirichlet):
@@ -112,6 +137,9 @@ def base_case(
     """`estimates` are the calibration's point estimates, if any, and `wanted` is MEAN or MODE."""
     uncertain = [name for each in space.parameters if not each.fixed for name in each.names]
     means = space.means | {name: draws.mean() for name, draws in posterior.items()}
+    if discrete := _discrete(space, posterior):  # the likeliest values, and the means given those
+        centre = discrete.centre(np.column_stack(list(posterior.values())))
+        means |= zip(posterior, centre, strict=True)
     values = space.usual_values | {name: rounded(means[name]).item() for name in uncertain}
     found = BasePoint(space, posterior, values)
     estimates = estimates if _are_of(posterior, estimates) else {}
@@ -155,13 +183,13 @@ def _within_constraints(base: BasePoint) -> BasePoint:
     domain, limited = space.for_psa(), {name for each in space.constraints for name in each.names}
     free = {name: draws for name, draws in base.posterior.items() if name in domain.names}
     sample = draw_sample(domain, free, CONSTRAINED_SAMPLES, np.random.default_rng(0))
-    means = domain.prior.columns(sample.centre[None])
+    means = domain.prior.columns(domain.discrete.centre(sample.points)[None])
     names = [n for p in domain.prior.parameters if limited & {*p.names} for n in p.names]
     changed = {n: rounded(means[n]).item() for n in names if n not in base.posterior}
     values = {**base.values, **changed}
     for each in space.constraints:
         if not each.holds(values):
-            at = listed(f"{name} = {values[name]:g}" for name in sorted(each.names))
+            at = listed(described({name: values[name] for name in sorted(each.names)}))
             raise InputError(
                 f'{each.place}: "{each.text}" is false in the base case, which has {at}.\n'
                 "Give those parameters distributions whose means meet it."

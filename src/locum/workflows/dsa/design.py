@@ -12,7 +12,7 @@ from locum.problem.arrays import Array, Matrix, Vector
 from locum.problem.prior import Prior
 from locum.problem.runs import STRATEGY_MARK, Runs, can_be_fitted
 from locum.problem.space import Domain, Setting, Space
-from locum.workflows.dsa.base_case import BasePoint, rounded
+from locum.workflows.dsa.base_case import BasePoint
 from locum.workflows.dsa.ranges import Range
 from locum.workflows.psa import output_names
 
@@ -61,7 +61,9 @@ class Design:
         low, high, base = self.ranges[name].low, self.ranges[name].high, self.base.values[name]
         is_central = abs(base - (low + high) / 2) < (0.5 - NEAR_END) * (high - low)
         count = max(self.points, 2 if is_central else 3)
-        inner = rounded(np.linspace(low, high, count)[1:-1]).tolist() * (low < high)
+        inner = self.base.allowed_values(name, np.linspace(low, high, count)[1:-1]).tolist() * (
+            low < high
+        )
         return list(dict.fromkeys([low, high, *inner, base]))
 
     def point(self, move: Move) -> Vector | None:

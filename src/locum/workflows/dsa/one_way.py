@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from locum.decision.thresholds import OneWayCurve
-from locum.workflows.dsa.base_case import rounded
 from locum.workflows.dsa.design import Evaluations, Move
 
 # Values that are added for each willingness to pay. Halving a range to a ten-thousandth takes 14,
@@ -47,7 +46,8 @@ class OneWay:
             return []
         values = np.array([move[0][1] for move in worked])
         failed = [m[0][1] for m in self.moves if m not in worked and self.found.has_ended(m)]
-        return [OneWayCurve(values, each, np.array(failed)) for each in self.found.benefit(worked)]
+        whole, benefit = self.found.design.base.is_whole(self.name), self.found.benefit(worked)
+        return [OneWayCurve(values, each, np.array(failed), whole) for each in benefit]
 
     @property
     def values_run(self) -> int:
@@ -65,5 +65,5 @@ class OneWay:
         is_mapped = any(self.name in pair for pair in design.pairs)
         if is_mapped and not (wanted or self.added) and design.points == 2:
             wanted = [ends.low + share * (ends.high - ends.low) for share in TEST_SHARES]
-        new = dict.fromkeys(rounded(wanted).tolist())
+        new = dict.fromkeys(design.base.allowed_values(self.name, wanted).tolist())
         return [value for value in new if ((self.name, value),) not in self.moves]

@@ -2,19 +2,27 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from locum.decision.intervals import QUANTILES
 from locum.problem.arrays import Vector
+from locum.problem.categories import (
+    category_of,
+    input_of,
+)
 from locum.problem.errors import InputError, listed
 from locum.problem.joints import Dirichlet, Draws, MultivariateNormal
-from locum.problem.marginals import Beta, Gamma, LogNormal, Marginal, Normal
+from locum.problem.marginals import Beta, Gamma, Integers, LogNormal, Marginal, Normal
 from locum.problem.parameters import Parameter
 from locum.problem.space import Space
 from locum.workflows.dsa.base_case import BasePoint, rounded
 
 STATED, INTERVAL, POSTERIOR = "range", "95% interval", "95% posterior interval"
+# A category has a range from 0 to 1 for each value but the base case's. A calibrated value that is
+# less likely than a tail of the interval is not run.
+VALUE, UNLIKELY = "another value", "posterior probability under 2.5%"
 TESTED_VALUES = 101  # along a range, at which the constraints are tested
 PRIOR_DRAWS = 20_000  # among which a calibration's values are sought that allow a range
 
@@ -41,8 +49,17 @@ def ranges_of(
             ranges[name] = Range(*stated[name], STATED)
             continue
         draws = base.posterior.get(name)
+        if category_of(name):
+            if not base.values[name]:
+                is_likely = draws is None or draws.mean() >= QUANTILES[0]
+                high = _furthest_allowed(base, name, float(is_likely))
+                ranges[name] = Range(0.0, high, VALUE if is_likely else UNLIKELY, high < is_likely)
+            continue
+        method: Any = "inverted_cdf" if parameter.integer else "linear"
         ends = rounded(
-            _interval(parameter, name) if draws is None else np.quantile(draws, QUANTILES)
+            _interval(parameter, name)
+            if draws is None
+            else np.quantile(draws, QUANTILES, method=method)
         )
         low, high = (_furthest_allowed(base, name, end) for end in ends.tolist())
         source = INTERVAL if draws is None else POSTERIOR
@@ -57,6 +74,8 @@ def require_possible(space: Space, stated: Mapping[str, Ends], calibrated: Colle
         prior = space.for_calibration().prior
         values |= prior.columns(prior.sample(PRIOR_DRAWS, np.random.default_rng(0)))
     for parameter in space.parameters:
+        if category_of(parameter.names[0]) and input_of(parameter.names[0]) in stated:
+            raise InputError(f"{parameter.place}: each of its values is run. Remove the range.")
         for name in (name for name in parameter.names if name in stated):
             _require_support(parameter, stated[name])
             own = [each for each in space.constraints if name in each.names]
@@ -75,7 +94,9 @@ def _require_support(parameter: Parameter, ends: Ends) -> None:
         )
     if ends[0] == ends[1]:
         raise InputError(f"{parameter.place}: both ends of the range are {ends[0]:g}. Change one.")
-    if isinstance(family, Beta | Gamma | LogNormal):
+    if parameter.integer and (ends[0] % 1 or ends[1] % 1):
+        raise InputError(f"{parameter.place}: the range's ends must be whole numbers. Round them.")
+    if isinstance(family, Beta | Gamma | LogNormal | Integers):
         low, high = float(family.low), float(family.high)
         if ends[0] < low or ends[1] > high:
             within = f"from {low:g} to {high:g}" if np.isfinite(high) else f"of {low:g} or more"
@@ -89,6 +110,7 @@ def _require_allowed(base: BasePoint, parameter: Parameter, name: str, ends: End
     if not base.space.constraints:
         return
     values = np.append(ends, np.linspace(*ends, TESTED_VALUES))
+    values = values.round() if base.is_whole(name) else values
     inputs = base.moved({name: values})
     for each in base.space.constraints:
         for row in np.flatnonzero(~np.broadcast_to(each.holds(inputs), values.shape))[:1]:
@@ -119,6 +141,8 @@ def _furthest_allowed(base: BasePoint, name: str, end: float) -> float:
     """On the way from the base case to `end`, within a hundredth of that way."""
     if not base.space.constraints:
         return end
-    values = np.append(rounded(np.linspace(base.values[name], end, TESTED_VALUES)[1:-1]), end)
+    values = np.append(
+        base.allowed_values(name, np.linspace(base.values[name], end, TESTED_VALUES)[1:-1]), end
+    )
     reached = np.cumprod(base.allows(base.moved({name: values}))).sum()
     return float(values[reached - 1]) if reached else base.values[name]

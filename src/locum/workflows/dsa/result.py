@@ -63,6 +63,8 @@ def conclude(search: DsaState, is_finished: bool, advice: str, options: Options)
         "map_side": SIDE,
         "maps": list(map(_map_details, search.maps)),
     } | ({"run_sizes": [design.size] * 2} if design.size else {})
+    if whole := [name for name in design.ranges if design.base.is_whole(name)]:
+        details["whole"] = whole
     return Result("real runs", len(rows), checks, cautions, tables, details)
 
 
@@ -137,7 +139,9 @@ def _thresholds_check(search: DsaState, table: pd.DataFrame, unfinished: str) ->
         else "each threshold found"
     )
     noise = " Monte Carlo error keeps the others wider." * bool(len(wide))
-    return Check(name, True, f"Real runs bracket {which} within {TOLERANCE:.0%}.{noise} {searched}")
+    whole = ", or to a whole number" * any(map(search.found.design.base.is_whole, table.parameter))
+    finding = f"Real runs bracket {which} within {TOLERANCE:.0%}{whole}.{noise} {searched}"
+    return Check(name, True, finding)
 
 
 def _map_check(two: TwoWay, unfinished: str) -> Check:

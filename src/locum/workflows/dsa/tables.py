@@ -15,6 +15,9 @@ from locum.decision.paired import (
 from locum.decision.samples import Samples
 from locum.decision.ties import tied
 from locum.problem.arrays import Array, Matrix
+from locum.problem.categories import (
+    category_of,
+)
 from locum.workflows.cea.tables import icer_table
 from locum.workflows.dsa.design import Evaluations, Move
 from locum.workflows.dsa.strategy import DsaState
@@ -62,6 +65,8 @@ def ends_of(found: Evaluations) -> list[tuple[dict[str, Any], Move]]:
 def _inputs(search: DsaState) -> pd.DataFrame:
     base, rows = search.found.design.base, []
     for name, value in base.values.items():
+        if category_of(name) and not (value or name in search.lines):
+            continue
         rows.append({"parameter": name, "base": value, "calibrated": name in base.posterior})
         if each := search.found.design.ranges.get(name):
             rows[-1] |= {"low": each.low, "high": each.high, "ends": each.source}

@@ -14,7 +14,6 @@ import numpy as np
 
 from locum.decision.strategy_map import StrategyMap, map_strategies
 from locum.problem.arrays import Mask, Matrix
-from locum.workflows.dsa.base_case import rounded
 from locum.workflows.dsa.design import Evaluations, Move
 from locum.workflows.dsa.one_way import OneWay
 
@@ -43,14 +42,19 @@ class TwoWay:
     @cached_property
     def values(self) -> Matrix:
         """(cells, 2)."""
-        sides = [[a, *rounded(np.linspace(a, b, SIDE)[1:-1]), b] for a, b in self._ends.T]
+        allowed = self.found.design.base.allowed_values
+        sides = [
+            [a, *allowed(name, np.linspace(a, b, SIDE)[1:-1]), b]
+            for name, (a, b) in zip(self.names, self._ends.T, strict=True)
+        ]
         return np.array(list(product(*sides)))
 
     @cached_property
     def allowed(self) -> Mask:
-        """The cells that meet the constraints."""
-        base = self.found.design.base
-        return base.allows(base.moved(dict(zip(self.names, self.values.T, strict=True))))
+        """The cells that meet the constraints. Of those that whole numbers make alike, one."""
+        base, first = self.found.design.base, np.unique(self.values, axis=0, return_index=True)[1]
+        allowed = base.allows(base.moved(dict(zip(self.names, self.values.T, strict=True))))
+        return allowed & np.isin(np.arange(SIDE**2), first)
 
     def move(self, cell: int) -> Move:
         return tuple(zip(self.names, self.values[cell].tolist(), strict=True))

@@ -9,6 +9,10 @@ from numpy.random import Generator
 
 from locum.designs.extent import Extent
 from locum.problem.arrays import Matrix
+from locum.problem.categories import (
+    as_given,
+    categories_in,
+)
 from locum.problem.errors import InputError, listed
 from locum.problem.runs import Runs
 from locum.workflows.emulate import checks, tables
@@ -91,7 +95,7 @@ def conclude(
     if training.sizes is not None:
         details["run_sizes"] = [int(training.sizes.min()), int(training.sizes.max())]
         details["noise_size"] = int(fit.training.sampling.reference)
-    details["slices_through"] = dict(zip(extent.domain.names, through[0], strict=True))
+    details["slices_through"] = as_given(dict(zip(extent.domain.names, through[0], strict=True)))
     if problem.goal is not None:
         say("Finding the best setting")
         failure_region = read_failures(extent, training, problem.repeats)
@@ -106,6 +110,9 @@ def conclude(
             "at_least": dict(problem.goal.at_least),
             "runs": len(best.real),
         }
+        ends = zip((each.name for each in extent.domain.settings), best.plausible[1], strict=True)
+        for name, own in categories_in(column for column, high in ends if high).items():
+            details["goal"].setdefault("plausible", {})[name] = list(own.values())
 
     say("Working out the sensitivity")
     written["sensitivity"], on_tails = sensitivity(fit, rng)

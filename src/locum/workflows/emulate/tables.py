@@ -5,6 +5,9 @@ import pandas as pd
 
 from locum.emulators.emulator import per_output
 from locum.problem.arrays import Matrix
+from locum.problem.categories import (
+    category_of,
+)
 from locum.problem.marginals import Z_95
 from locum.workflows.emulate.fit import EmulationFit
 from locum.workflows.emulate.optimal_setting import BestSetting
@@ -60,6 +63,10 @@ def slices_table(fit: EmulationFit, through: Matrix) -> pd.DataFrame:
         unit[:, column] = np.linspace(0, 1, len(unit))
         points[:, column] = extent.points(unit)[:, column]
         points = np.unique(np.vstack([through, points[extent.allows(points)]]), axis=0)
+        if category_of(name):  # one row, for the point with this value
+            points = extent.domain.discrete.with_value(through, column, 1)
+            if not extent.allows(points)[0]:
+                continue
         points = points[np.unique(np.linspace(0, len(points) - 1, SLICE_POINTS).astype(int))]
         found = fit.emulator.predict(points)
         for j, output in enumerate(fit.training.names):
@@ -72,10 +79,13 @@ def slices_table(fit: EmulationFit, through: Matrix) -> pd.DataFrame:
 def best_table(fit: EmulationFit, best: BestSetting) -> pd.DataFrame:
     settings = [setting.name for setting in fit.problem.extent.domain.settings]
     rows = [
-        (name, "setting", value, *ends, np.nan)
+        (own[0], "setting", own[1], np.nan, np.nan, np.nan)
+        if (own := category_of(name))
+        else (name, "setting", value, *ends, np.nan)
         for name, value, ends in zip(
             settings, best.point[-len(settings) :], best.plausible.T, strict=True
         )
+        if value or not category_of(name)
     ]
     rows += [
         (name, "output", *fit.ranges[j].cut_normal(best.mean[j], best.sd[j]), best.real_mean[j])

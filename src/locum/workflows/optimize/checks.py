@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
+from locum.optimizers.cell_search import MAX_CELLS
 from locum.optimizers.least_squares.residual import SAME_MINIMUM_SHARE
 from locum.problem.arrays import Matrix, Vector
 from locum.workflows.calibrate.diagnostics import MISFIT_CHANCE
@@ -171,6 +172,9 @@ def _other_minima(point: BestPoint) -> Check:
     name, minima = "other minima", np.array(point.minima)
     if point.met:
         return Check(name, True, "The targets are met, so no other minimum is noticeably lower.")
+    discrete = point.objective.domain.prior.discrete
+    if discrete.mask.all() and discrete.count <= MAX_CELLS:
+        return Check(name, True, "A search that ends has tried every combination of values.")
     near = point.loss * (1 + SAME_MINIMUM_SHARE) + point.noise_loss / 2
     if (times := int((minima <= near).sum())) >= (2 if np.isfinite(point.z).all() else 3):
         return Check(name, True, f"{times} of {len(minima)} starting points led to this loss.")

@@ -39,7 +39,8 @@ def identifiability(objective: Objective, model: ResidualModel) -> Identifiabili
     influence = squares.sum(axis=0) / squares.sum()
     rows = [("fixed", s, axis) for s, axis in zip(strengths[fixed], axes[fixed], strict=True)]
     rows += [("free", np.linalg.norm(jacobian @ a), a) for a in _free(axes[fixed], influence)]
-    names = objective.domain.prior.names
+    prior = objective.domain.prior
+    names = np.array(prior.names)[~prior.discrete.mask].tolist()
     directions = pd.DataFrame(
         [
             (number, kind, strength, names[column], axis[column] * np.sign(axis[order[0]]))

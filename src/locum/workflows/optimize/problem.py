@@ -143,7 +143,7 @@ class Objective:
         prior = self.domain.prior
         own = np.array([each.stage for each in prior.parameters for _ in each.free_names], float)
         known = np.unique(own[~np.isnan(own)])
-        if len(known) < 2 or np.isnan(self.fitted.stage).all():
+        if len(known) < 2 or np.isnan(self.fitted.stage).all() or prior.discrete:
             return np.zeros(len(own), int), np.zeros(len(self.fitted), int)
         of_targets = np.searchsorted(known, np.nan_to_num(self.fitted.stage, nan=np.inf), "right")
         of_parameters = np.searchsorted(known, np.nan_to_num(own, nan=-np.inf))

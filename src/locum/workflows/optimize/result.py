@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from locum.optimizers.cell_search import MAX_CELLS, Cell
 from locum.optimizers.least_squares.gauss_newton import GaussNewton
 from locum.optimizers.least_squares.jacobian import SlopeVariances
 from locum.optimizers.least_squares.residual import (
@@ -13,6 +14,10 @@ from locum.optimizers.least_squares.residual import (
     model_at,
 )
 from locum.problem.arrays import Matrix, Vector
+from locum.problem.categories import (
+    categories_in,
+    declared,
+)
 from locum.problem.errors import LocumError, listed
 from locum.problem.targets import RANGE
 from locum.workflows.calibrate.diagnostics import setting_column
@@ -52,10 +57,16 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
     good = confirming & np.isfinite(trials.losses)
     used = good if objective.noisy and good.any() else np.arange(len(trials)) == row
     expected_decrease, free = np.inf, None
-    failed = trials.points[~np.isfinite(trials.losses)] - trials.points[row]
-    if np.isfinite(trials.losses).sum() > INITIAL_PROBES:
-        problem, centre = method.search_problem(state), trials.points[row]
-        model = model_at(problem, trials, row, SlopeVariances.first(problem), COLD_ROUNDS)[0]
+    problem, near, at = method.search_problem(state), trials, row
+    if discrete := objective.domain.prior.discrete:  # slopes are those within the best cell
+        cell = Cell(objective.box, problem, trials.points[row])
+        problem, near, at = cell.problem, cell.view(trials), cell.rows(trials).tolist().index(row)
+    failed = near.points[~np.isfinite(near.losses)] - near.points[at]
+    if discrete.mask.all():
+        expected_decrease, failed = 0.0, np.ones((0, 1))
+    elif np.isfinite(near.losses).sum() > INITIAL_PROBES:
+        centre = near.points[at]
+        model = model_at(problem, near, at, SlopeVariances.first(problem), COLD_ROUNDS)[0]
         local = GaussNewton(problem, model, centre, FIRST_RADIUS / 10, failed)
         expected_decrease = float(np.median([local.expected_decrease(rng) for _ in range(5)]))
         free = identifiability(objective, model)
@@ -92,7 +103,7 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
         "stages": int(method.search_problem(state).stages.max()) + 1,
         "stochastic": options.stochastic,
         "choice": state.choice,
-        "parameters": len(objective.box.low),
+        "parameters": len(declared(objective.domain.prior.names)),
         "determined": None if free is None else free.fixed,
     }
     if objective.domain.individuals:
@@ -100,6 +111,8 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
         details["run_sizes"] = [int(sizes.min()), int(sizes.max())]
         details["confirming_size"] = size if len(repeats) else None
     ranges = range_finding(objective.fitted, outputs[None, objective.counted])
+    if categorical := categories_in(objective.domain.prior.names):
+        details["categorical"] = list(categorical)
     found = checks(point, outcome.stopped, options, method.budget, ranges)
     cautions = _cautions(point, state, parameters, free) + _missed(tables["fit"])
     name = RESIDUAL if method.method == "auto" else method.method
@@ -132,7 +145,13 @@ def _jackknife(objective: Objective, repeats: Matrix) -> float | None:
 def _parameters(objective: Objective, best: Vector, free: Identifiability | None) -> pd.DataFrame:
     box, prior = objective.box, objective.domain.prior
     stages = [each.stage for each in prior.parameters for _ in each.free_names]
-    return pd.DataFrame(
+    influence, determined = np.full((2, len(best)), np.nan)
+    if free is not None:
+        influence[~prior.discrete.mask], determined[~prior.discrete.mask] = (
+            free.influence,
+            free.determined,
+        )
+    table = pd.DataFrame(
         {
             "parameter": prior.names,
             "stage": pd.array(stages, dtype="Int64"),
@@ -141,10 +160,11 @@ def _parameters(objective: Objective, best: Vector, free: Identifiability | None
             "low": box.low,
             "high": box.high,
             "at_bound": np.abs(box.to_unit(best) - 0.5) > 0.5 - BOUND_TOLERANCE,
-            "influence": np.nan if free is None else free.influence,
-            "determined": np.nan if free is None else free.determined,
+            "influence": influence,
+            "determined": determined,
         }
     )
+    return table.drop(index=prior.discrete.indicators).reset_index(drop=True)
 
 
 def _history(record: TrialTable, confirming: Vector) -> pd.DataFrame:
@@ -205,7 +225,20 @@ def _cautions(
     table: pd.DataFrame,
     free: Identifiability | None,
 ) -> list[str]:
-    fitted, size, cautions = point.objective.fitted, len(table), []
+    prior, fitted, cautions = point.objective.domain.prior, point.objective.fitted, []
+    size = int((~prior.discrete.mask).sum())
+    if prior.discrete and point.met:
+        cautions.append(
+            "The search ended once the targets were met, so other discrete values may meet them "
+            "too. `locum calibrate` gives the probability of each."
+        )
+    elif prior.discrete.count > MAX_CELLS:
+        cautions.append(
+            f"The discrete values have {prior.discrete.count:,} combinations, and only those near "
+            "the best were searched. A better fit may lie among the others."
+        )
+    if prior.discrete and any(each.stage is not None for each in prior.parameters):
+        cautions.append("The stages were not used, since some parameters are discrete.")
     if state.misplaced_targets:
         moved = listed([fitted.labels[row] for row in state.misplaced_targets], 3)
         cautions.append(

@@ -8,12 +8,13 @@ Only the residual search can weigh trials of unequal size. So where locum choose
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.random import Generator
 
 from locum.emulators.threads import one_thread
+from locum.optimizers.cell_search import CellSearch
 from locum.optimizers.least_squares.residual import INITIAL_PROBES, ResidualState, fitted_best
 from locum.optimizers.methods import build_search, usual_budget
 from locum.optimizers.search import Search, SearchProblem, targets_met
@@ -89,7 +90,8 @@ class Optimize:
 
     @property
     def _is_plain_residual(self) -> bool:
-        return not self.stepwise and self.method in (AUTO, RESIDUAL)
+        is_wrapped = self.stepwise or self.objective.domain.prior.discrete
+        return not is_wrapped and self.method in (AUTO, RESIDUAL)
 
     def _is_exploring(self, state: SearchState) -> bool:
         return bool(self.objective.individuals) and not (self._is_plain_residual or state.refining)
@@ -130,6 +132,8 @@ class Optimize:
             state.overhead = run_cost(runs, individuals).overhead
         if objective.box.first.tobytes() not in record.first:
             return objective.box.first[None]
+        if self.method == AUTO and objective.domain.prior.discrete:
+            state.choice = "auto chose residual, for each combination of the discrete values."
         if self.method == AUTO and state.choice is None and len(record.theta) >= TIMED_TRIALS:
             seconds = runs.median_seconds * len(objective.sites)
             state.swarm, state.choice = choose_search(seconds, len(objective.box.low), self._trials)
@@ -219,7 +223,9 @@ class Optimize:
     def _under_way(self, state: SearchState, problem: SearchProblem) -> Search:
         if (key := (state.searches[-1], len(state.searches))) not in self._searches:
             stepwise = self.stepwise and not state.refining
-            self._searches = {key: build_search(key[0], stepwise, problem)}
+            make, box = partial(build_search, key[0], stepwise), self.objective.box
+            search = CellSearch(box, problem, make) if box.prior.discrete else make(problem)
+            self._searches = {key: search}
         return self._searches[key]
 
     def _resize(self, state: SearchState, wanted: float | None) -> None:
@@ -313,5 +319,8 @@ def _finalists(state: SearchState, record: TrialTable) -> Matrix:
     trials = record.trials
     if (smoothed_best := ResidualState.read(state.inner).smoothed_best) is not None:
         return record.theta[[np.abs(trials.points - smoothed_best).sum(axis=1).argmin()]]
-    rows = np.argsort(trials.losses, kind="stable")[:FINALISTS]
+    rows = np.argsort(trials.losses, kind="stable")
+    if discrete := record.objective.domain.prior.discrete:  # the best of each cell
+        rows = rows[np.sort(np.unique(discrete.labels(record.theta[rows]), return_index=True)[1])]
+    rows = rows[:FINALISTS]
     return np.unique(record.theta[rows[np.isfinite(trials.losses[rows])]], axis=0)
