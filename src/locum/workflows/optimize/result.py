@@ -71,6 +71,8 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
         expected_decrease = float(np.median([local.expected_decrease(rng) for _ in range(5)]))
         free = identifiability(objective, model)
     residuals, repeats = trials.residuals[used].mean(axis=0), trials.residuals[good]
+    if objective.noisy:  # a residual may be curved in the output, and noise would then bias it
+        residuals = objective.residuals(record.outputs[used].mean(axis=0))
     nearest = float(np.abs(failed).max(axis=1).min(initial=np.inf))
     expected_decrease = min(expected_decrease, float(objective.loss(residuals)))
     size = int(record.sizes[used][0]) if objective.individuals else None

@@ -29,7 +29,8 @@ def pilot_trials(
     """
     state.size = state.size or individuals.pilot
     at_start = (record.theta == objective.box.first).all(axis=1)
-    while len(found := record.trials.residuals[at_start & (record.sizes == state.size)]):
+    scaled = record.outputs[:, objective.counted] * objective.fitted.scale * objective.factors
+    while len(found := scaled[at_start & (record.sizes == state.size)]):
         if len(found) < PILOT_TRIALS:
             break
         worked = found[np.isfinite(found).all(axis=1)]
@@ -44,6 +45,8 @@ def pilot_trials(
         sizing = Sizing(state.least_size, individuals.high, state.size, objective.errors)
         full = sizing.full(worked.var(axis=0, ddof=1)) if len(worked) > 1 else individuals.usual
         state.full_size, state.small_size = full, round(sizing.within(SMALL_SHARE * full))
+        if objective.fitted.is_range.any():  # inside one, a residual is zero and shows no noise
+            state.least_size = state.small_size
         return 0
     return PILOT_TRIALS - len(found)
 

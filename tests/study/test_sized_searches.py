@@ -1,0 +1,137 @@
+"""`emulate`, `optimize`, `dsa` and `verify` where locum chooses the runs' sizes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import locum
+from locum.optimizers.least_squares.jacobian import SlopeVariances
+from locum.optimizers.least_squares.residual import fitted_best, model_at
+from locum.optimizers.loss import CHI2, Loss
+from locum.optimizers.search import SearchProblem, Trials
+from locum.optimizers.sizing import Sizing
+
+SIZES = {"input": "n", "low": 100, "high": 10_000_000}
+UNIT = {"low": 0.0, "high": 1.0}
+
+
+def study_of(folder, model, parameters, targets=None, simulator=(), **keys):
+    simulator = {"python": model, "individuals": SIZES, **dict(simulator)}
+    study = locum.Study(simulator, parameters, targets, out=folder, quiet=True, seed=1, **keys)
+    study._session.report = lambda: None
+    return study
+
+
+def noisy(means, sd, inputs, seed):
+    """`sd` is that of one individual."""
+    errors = np.random.default_rng(seed).normal(0, sd, len(means)) / np.sqrt(inputs.get("n", 100))
+    return dict(zip(means, np.array(list(means.values())) + errors, strict=True))
+
+
+def failed(result):
+    return {
+        each["name"]: each["finding"] for each in result.summary["checks"] if not each["passed"]
+    }
+
+
+def lines(inputs, seed):
+    a, b = inputs["a"], inputs["b"]
+    return noisy({"y": 1 + a + b, "z": 2 + a - b}, 4, inputs, seed)
+
+
+TARGETS = pd.DataFrame({"name": ["y", "z"], "value": [2.0, 1.6], "se": 0.02})  # a = 0.3, b = 0.7
+FULL_SIZE = (4 / 0.02) ** 2
+
+
+def test_an_emulation_grows_its_runs_and_meets_the_tolerance(tmp_path):
+    def model(inputs, seed):
+        dose = inputs["dose"]
+        return noisy({"gain": dose * (1.2 - dose) + 0.2 * inputs["a"]}, 2, inputs, seed)
+
+    study = study_of(tmp_path, model, {"a": UNIT}, settings={"dose": UNIT})
+    found = study.emulate(tolerance=0.02, maximize="gain")
+    grid = pd.DataFrame(np.random.default_rng(0).random((500, 2)), columns=["a", "dose"])
+    predicted, summary = found.emulator.predict(grid), found.summary
+    truth = grid.dose * (1.2 - grid.dose) + 0.2 * grid.a
+    assert not failed(found) and np.abs(predicted.mean[:, 0] - truth).max() < 0.02
+    assert summary["run_sizes"][1] > 20 * summary["run_sizes"][0]
+    assert np.median(predicted.noise_sd) * summary["noise_size"] ** 0.5 == pytest.approx(2, rel=0.3)
+    best = found.best.set_index("name")
+    assert best.low["dose"] < 0.6 < best.high["dose"]
+    assert best.model["gain"] == pytest.approx(0.46, abs=0.01)
+    first = found.sensitivity.query("measure == 'first_order' and input == 'a'").iloc[0]
+    assert first.low < (0.04 / 12) / (0.04 / 12 + 0.04 / 12 + 1 / 180) < first.high
+
+
+@pytest.mark.parametrize("method", ["residual", "nelder-mead"])
+def test_a_best_fit_is_within_the_errors_and_confirmed_by_large_runs(tmp_path, method):
+    study = study_of(tmp_path, lines, {"a": UNIT, "b": UNIT}, TARGETS)
+    found = study.optimize(method=method, max_runs=150)
+    summary, history = found.summary, pd.read_csv(tmp_path / "optimize/history.csv")
+    assert not failed(found) and summary["searches"][-1] == "residual"
+    assert_allclose(found.best.iloc[0], [0.3, 0.7], atol=0.014)  # one sd of each
+    assert summary["confirming_size"] * summary["confirmations"] > 4 * FULL_SIZE
+    assert history.individuals.min() < FULL_SIZE / 4
+    assert history.individuals.sum() < 100 * FULL_SIZE
+
+
+def test_a_resumed_search_chooses_the_sizes_of_an_unbroken_one(tmp_path):
+    broken, whole = (study_of(tmp_path / n, lines, {"a": UNIT, "b": UNIT}, TARGETS) for n in "xy")
+    broken.optimize(max_runs=30, max_individuals=60_000)
+    broken.optimize(max_runs=30), whole.optimize(max_runs=30)
+    assert_allclose(broken.export()[["a", "b", "n"]], whole.export()[["a", "b", "n"]])
+
+
+def test_a_search_at_one_small_size_is_told_what_size_would_do(tmp_path):
+    simulator = {"individuals": None, "stochastic": True}
+    study = study_of(tmp_path, lines, {"a": UNIT, "b": UNIT}, TARGETS, simulator)
+    words = failed(study.optimize(max_runs=20))["confirming runs"].split()
+    multiple = float(words[words.index("many") - 3].replace(",", ""))
+    assert 0.2 < multiple * 100 / FULL_SIZE < 8  # three runs measure the noise
+
+
+def test_small_trials_neither_win_by_luck_nor_bias_a_logarithm():
+    """Poisson counts with a mean of 6 in a small trial, and of 6,000 in a large one."""
+    rng, one = np.random.default_rng(0), np.zeros(1, int)
+    loss, sizes = Loss(CHI2, one, np.ones(1)), np.r_[np.ones(140), np.full(10, 1000.0)]
+    points = np.r_[rng.random(140), np.linspace(0, 1, 10)][:, None]
+    outputs = rng.gamma(6 * sizes, np.exp(2 * (points[:, 0] - 0.5)) / (6 * sizes))
+    trials = Trials(points, outputs[:, None] - 1, (outputs - 1) ** 2, lambda point: None, sizes)
+    problem = SearchProblem(np.array([0.5]), loss, one, one, np.zeros_like, np.copy, True)
+    problem = replace(problem, sizing=Sizing(1, 1000, 1, np.ones(1)))
+    assert abs(points[trials.losses.argmin(), 0] - 0.5) > 0.02
+    assert abs(points[fitted_best(problem, trials), 0] - 0.5) < 0.01
+    small = Trials(
+        points[:140], trials.residuals[:140], trials.losses[:140], trials.find, sizes[:140]
+    )
+    model = model_at(problem, small, 0, SlopeVariances.first(problem), 12)[0]
+    fitted = np.log1p(model.at(small.points - small.points[0]))[:, 0]
+    assert fitted.mean() - np.log(outputs[:140]).mean() == pytest.approx(1 / 12, abs=0.03)
+    assert model.noise_variance[0] / (1 + model.level[0]) ** 2 == pytest.approx(1 / 6, rel=0.4)
+
+
+def treatment(inputs, seed):
+    """A seed gives other noise at each size, as it does when a cohort is drawn at once."""
+    rng = np.random.default_rng([seed, int(inputs["n"])])
+    gain = inputs["gain"] + rng.normal(0, 3 / np.sqrt(inputs["n"]))
+    return {"cost_old": 0, "effect_old": 0, "cost_new": inputs["price"], "effect_new": gain}
+
+
+def test_a_deterministic_analysis_uses_one_size_that_is_large_enough(tmp_path):
+    parameters = {
+        "gain": {"value": 0.1, "range": [0.05, 0.15]},
+        "price": {"value": 80, "range": [60, 90]},
+    }
+    psa = {"strategies": ["old", "new"], "wtp": [1000]}
+    study = study_of(tmp_path, treatment, parameters, psa=psa)
+    found, runs = study.dsa(), study.export()
+    size, tornado = found.summary["run_sizes"][0], found.tables["tornado"]
+    assert not failed(found) and runs.n.nunique() > 1
+    assert set(runs.n[runs.run_id.isin(found.tables["points"].run_id)]) == {size}
+    assert 0.4 < 3000 / np.sqrt(10 * size) < 4  # the standard error that is sought is 2
+    assert tornado.change_se.max() < 1e-9  # the shared seeds cancel
+    threshold = found.tables["thresholds"].iloc[0]
+    assert threshold.low < 0.08 < threshold.high
