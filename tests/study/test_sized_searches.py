@@ -1,6 +1,7 @@
 """`emulate`, `optimize`, `dsa` and `verify` where locum chooses the runs' sizes."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 import locum
+from locum.emulators.fitted import Prediction
+from locum.inference.error_model import ErrorModel
 from locum.optimizers.least_squares.jacobian import SlopeVariances
 from locum.optimizers.least_squares.residual import fitted_best, model_at
 from locum.optimizers.loss import CHI2, Loss
 from locum.optimizers.search import SearchProblem, Trials
 from locum.optimizers.sizing import Sizing
+from locum.problem.runs import DONE, Runs
+from locum.study.analyses.calibrate import fitting_problem
+from locum.workflows.verify.posterior import StoredPosterior
+from locum.workflows.verify.strategy import RunDraws
 
 SIZES = {"input": "n", "low": 100, "high": 10_000_000}
 UNIT = {"low": 0.0, "high": 1.0}
@@ -80,7 +87,7 @@ def test_a_best_fit_is_within_the_errors_and_confirmed_by_large_runs(tmp_path, m
 
 def test_a_resumed_search_chooses_the_sizes_of_an_unbroken_one(tmp_path):
     broken, whole = (study_of(tmp_path / n, lines, {"a": UNIT, "b": UNIT}, TARGETS) for n in "xy")
-    broken.optimize(max_runs=30, max_individuals=60_000)
+    broken.optimize(max_runs=5)
     broken.optimize(max_runs=30), whole.optimize(max_runs=30)
     assert_allclose(broken.export()[["a", "b", "n"]], whole.export()[["a", "b", "n"]])
 
@@ -135,3 +142,48 @@ def test_a_deterministic_analysis_uses_one_size_that_is_large_enough(tmp_path):
     assert tornado.change_se.max() < 1e-9  # the shared seeds cancel
     threshold = found.tables["thresholds"].iloc[0]
     assert threshold.low < 0.08 < threshold.high
+
+
+def test_the_runs_that_verify_a_psa_have_one_size_with_just_enough_power(tmp_path):
+    parameters = {
+        "gain": {"distribution": "normal", "mean": 0.1, "sd": 0.03},
+        "price": {"value": 95},
+    }
+    study = study_of(
+        tmp_path, treatment, parameters, psa={"strategies": ["old", "new"], "wtp": [1000]}
+    )
+    study.psa(max_runs=60)
+    found = study.verify()
+    size, changes = found.summary["tested"]["psa"]["run_size"], found.changes
+    assert found.summary["tested"]["psa"]["draws"] == 60 == (study.export().n[-60:] == size).sum()
+    assert 0.1 < (changes.se / changes.tolerance).max() < 0.7
+    effect = changes[changes.figure.str.contains("incremental effect")].iloc[0]
+    assert effect.se == pytest.approx(3 / 0.03 / np.sqrt(60 * size), rel=0.4)
+
+
+@pytest.mark.parametrize(("bias", "outcome"), [(0, "passed"), (0.02, "refuted")])
+def test_the_runs_that_verify_a_posterior_allow_for_their_size(tmp_path, bias, outcome):
+    """The posterior is normal, and a bias b in y moves each mean by b / 2, or 35 b sds."""
+    study = study_of(tmp_path, lines, {"a": UNIT, "b": UNIT}, TARGETS)
+    domain, targets = fitting_problem(study._definition)
+    rng, error_model = np.random.default_rng(0), ErrorModel(targets, False)
+    draws = rng.normal([0.3, 0.7], 0.02 / np.sqrt(2), (2000, 2))
+
+    def predict(frame):
+        mean = np.column_stack([1 + frame.a + frame.b - bias, 2 + frame.a - frame.b])
+        return Prediction(mean, 0 * mean, 0 * mean + 4 / 1000)
+
+    emulator = SimpleNamespace(output_names=("y", "z"), predict=predict)
+    stored = StoredPosterior(
+        domain, error_model, draws, draws[:, 0], draws[:, :0], emulator, 1, 1e6
+    )
+    size = round(stored.powerful_size())
+    assert size == pytest.approx(FULL_SIZE / 60 / 0.1**2, rel=0.15)
+    points = [{"a": a, "b": b, "n": n} for n in (100, size) for a, b in draws[:60]]
+    table = pd.DataFrame([each | lines(each, seed) for seed, each in enumerate(points)])
+    ids, columns = np.arange(120), (("a", "b", "n"), ("y", "z"))
+    parts = [part for names in columns for part in (names, table[list(names)].to_numpy())]
+    runs = Runs(ids, np.full(120, DONE), ids, 0 * ids, *parts)
+    found = stored.weigh(RunDraws(domain, draws, np.zeros((1, 0)), size=size), np.arange(60), runs)
+    assert found.outcome == outcome and (bias or found.details["spread"] < 1.3)
+    assert found.changes.change[0] == pytest.approx(-35 * bias, abs=0.3)

@@ -68,7 +68,7 @@ class EmulationFit:
         noise = self.gp_emulator.predict(points).noise_sd
         if sizes is None:
             return noise
-        return noise * np.sqrt(self.training.sampling.reference / np.reshape(sizes, (-1, 1)))
+        return noise * np.sqrt(self.training.reference_size / np.reshape(sizes, (-1, 1)))
 
     @property
     def noise_shares(self) -> Vector:
@@ -254,7 +254,9 @@ def fit_emulation(
 
 
 def _sampling(problem: EmulationProblem, training: EmulationRuns) -> Sampling | None:
-    return training.sampling if problem.noisy else None
+    """Other analyses' runs may share seeds, which only the usual Gaussian process allows for."""
+    seeds = training.seeds if problem.options.emulator in GP_FAMILIES else None
+    return Sampling(training.sizes, seeds) if problem.noisy else None
 
 
 def _resolution(problem: EmulationProblem, training: EmulationRuns) -> Vector:

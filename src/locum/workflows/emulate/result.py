@@ -94,7 +94,7 @@ def conclude(
         details["emulator"]["family"] = ", ".join(dict.fromkeys(chosen))
     if training.sizes is not None:
         details["run_sizes"] = [int(training.sizes.min()), int(training.sizes.max())]
-        details["noise_size"] = int(fit.training.sampling.reference)
+        details["noise_size"] = int(fit.training.reference_size)
     details["slices_through"] = as_given(dict(zip(extent.domain.names, through[0], strict=True)))
     if problem.goal is not None:
         say("Finding the best setting")

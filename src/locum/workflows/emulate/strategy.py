@@ -140,7 +140,7 @@ class Emulate:
         )
         by_rule = n - int(n * share + rng.random())
         measures = fit.gp, fit.candidates, fit.error_measures
-        relative = 1.0 if size is None else size / fit.training.sampling.reference
+        relative = 1.0 if size is None else size / fit.training.reference_size
         picks = pick_batch(problem.rule, *measures, waiting, by_rule, problem.repeats, relative)
         picks = extent.tidy(
             picks if problem.repeats else self._not_yet_run(picks, waiting, ALREADY_RUN)

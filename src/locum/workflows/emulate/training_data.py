@@ -9,7 +9,7 @@ from locum.designs.candidates import nearest_run
 from locum.designs.extent import Extent
 from locum.emulators.gp.classifier import RegionClassifier
 from locum.emulators.sampling import Sampling
-from locum.problem.arrays import Mask, Matrix, Vector
+from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.problem.runs import DONE, Runs
 from locum.problem.space import DESIGN_HELD_TOLERANCE
 from locum.workflows.emulate.problem import EmulationProblem
@@ -41,19 +41,21 @@ class EmulationRuns:
     left_out: tuple[str, ...]  # outputs that most runs lack
     sizes: Vector | None = None  # the individuals in each run, if locum chooses that
     failed_sizes: Vector | None = None
+    seeds: Indices | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def take(self, rows: Mask) -> "EmulationRuns":
         ids, sizes = self.ids[rows], None if self.sizes is None else self.sizes[rows]
-        return replace(
-            self, ids=ids, points=self.points[rows], values=self.values[rows], sizes=sizes
-        )
+        points, values = self.points[rows], self.values[rows]
+        seeds = None if self.seeds is None else self.seeds[rows]
+        return replace(self, ids=ids, points=points, values=values, sizes=sizes, seeds=seeds)
 
     @property
-    def sampling(self) -> Sampling:
-        return Sampling(self.sizes)
+    def reference_size(self) -> float:
+        """That of the run whose noise an emulator of these runs states."""
+        return Sampling(self.sizes).reference
 
     def individuals_at(self, points: Matrix) -> Vector:
         """The sum of the sizes of the runs at each point; without sizes, their number."""
@@ -91,6 +93,7 @@ def select_runs(
     values = runs.values(names)[good]
     sizes = problem.individuals.of(runs) if problem.individuals else None
     found = EmulationRuns(names, runs.ids[good], points[good], values, points[failed], left_out)
+    found = replace(found, seeds=runs.seeds[good].astype(int))
     if sizes is None:
         return found
     return replace(found, sizes=sizes[good], failed_sizes=sizes[failed])
