@@ -18,7 +18,10 @@ from locum.optimizers.search import SearchProblem, Trials
 from locum.optimizers.sizing import Sizing
 from locum.problem.runs import DONE, Runs
 from locum.study.analyses.calibrate import fitting_problem
+from locum.workflows.psa import Psa
+from locum.workflows.strategy import Propose
 from locum.workflows.verify.posterior import StoredPosterior
+from locum.workflows.verify.psa import StoredPsa
 from locum.workflows.verify.strategy import RunDraws
 
 SIZES = {"input": "n", "low": 100, "high": 10_000_000}
@@ -87,9 +90,9 @@ def test_a_best_fit_is_within_the_errors_and_confirmed_by_large_runs(tmp_path, m
 
 def test_a_resumed_search_chooses_the_sizes_of_an_unbroken_one(tmp_path):
     broken, whole = (study_of(tmp_path / n, lines, {"a": UNIT, "b": UNIT}, TARGETS) for n in "xy")
-    broken.optimize(max_runs=5)
+    broken.optimize(max_runs=30, max_individuals=100_000)
     broken.optimize(max_runs=30), whole.optimize(max_runs=30)
-    assert_allclose(broken.export()[["a", "b", "n"]], whole.export()[["a", "b", "n"]])
+    assert broken.export()[["a", "b", "n"]].equals(whole.export()[["a", "b", "n"]])
 
 
 def test_a_search_at_one_small_size_is_told_what_size_would_do(tmp_path):
@@ -144,21 +147,33 @@ def test_a_deterministic_analysis_uses_one_size_that_is_large_enough(tmp_path):
     assert threshold.low < 0.08 < threshold.high
 
 
+def runs_of(model, points):
+    table = pd.DataFrame(points).astype(float)
+    outputs = pd.DataFrame([model(each, seed) for seed, each in enumerate(points)]).astype(float)
+    parts = [part for each in (table, outputs) for part in (tuple(each), each.to_numpy())]
+    ids = np.arange(len(points))
+    return Runs(ids, np.full(len(ids), DONE), ids, 0 * ids, *parts)
+
+
 def test_the_runs_that_verify_a_psa_have_one_size_with_just_enough_power(tmp_path):
-    parameters = {
-        "gain": {"distribution": "normal", "mean": 0.1, "sd": 0.03},
-        "price": {"value": 95},
-    }
-    study = study_of(
-        tmp_path, treatment, parameters, psa={"strategies": ["old", "new"], "wtp": [1000]}
-    )
-    study.psa(max_runs=60)
-    found = study.verify()
-    size, changes = found.summary["tested"]["psa"]["run_size"], found.changes
-    assert found.summary["tested"]["psa"]["draws"] == 60 == (study.export().n[-60:] == size).sum()
-    assert 0.1 < (changes.se / changes.tolerance).max() < 0.7
-    effect = changes[changes.figure.str.contains("incremental effect")].iloc[0]
-    assert effect.se == pytest.approx(3 / 0.03 / np.sqrt(60 * size), rel=0.4)
+    study = study_of(tmp_path, treatment, {"gain": UNIT, "price": {"value": 95}})
+    domain, rng = study._definition.space.for_psa(), np.random.default_rng(0)
+    draws = rng.uniform(0.05, 0.15, (2000, 1))
+    predicted = np.hstack([0 * draws, 0 * draws + 95, 0 * draws, draws])
+    psa = Psa(("old", "new"), (1000.0,), np.array([1000.0]), True)
+    stored = StoredPsa(domain, psa, draws, predicted, True)
+    sites, order = np.zeros((1, 0)), np.arange(2000)
+    strategy = RunDraws(domain, draws, sites, order, 60, True, None, stored.shortfall)
+    points, notes = [{"gain": 0.5, "price": 95, "n": 100}], {}
+    runs = runs_of(treatment, points)
+    while isinstance(move := strategy.step(runs, runs.take(slice(0)), notes, 1, rng), Propose):
+        points += pd.DataFrame(domain.inputs(move.points, move.sizes)).to_dict("records")
+        runs, notes = runs_of(treatment, points), move.notes
+    found = stored.weigh(strategy.following(notes), np.array(notes["rows"]), runs)
+    assert found.outcome == "passed" and found.draws == 60
+    assert 0.15 < (found.changes.se / found.changes.tolerance).max() < 0.6
+    effect = found.changes[found.changes.figure.str.contains("incremental effect")].iloc[0]
+    assert effect.se == pytest.approx(3 / draws.std() / np.sqrt(60 * notes["size"]), rel=0.4)
 
 
 @pytest.mark.parametrize(("bias", "outcome"), [(0, "passed"), (0.02, "refuted")])
@@ -180,10 +195,7 @@ def test_the_runs_that_verify_a_posterior_allow_for_their_size(tmp_path, bias, o
     size = round(stored.powerful_size())
     assert size == pytest.approx(FULL_SIZE / 60 / 0.1**2, rel=0.15)
     points = [{"a": a, "b": b, "n": n} for n in (100, size) for a, b in draws[:60]]
-    table = pd.DataFrame([each | lines(each, seed) for seed, each in enumerate(points)])
-    ids, columns = np.arange(120), (("a", "b", "n"), ("y", "z"))
-    parts = [part for names in columns for part in (names, table[list(names)].to_numpy())]
-    runs = Runs(ids, np.full(120, DONE), ids, 0 * ids, *parts)
+    runs = runs_of(lines, points)
     found = stored.weigh(RunDraws(domain, draws, np.zeros((1, 0)), size=size), np.arange(60), runs)
     assert found.outcome == outcome and (bias or found.details["spread"] < 1.3)
     assert found.changes.change[0] == pytest.approx(-35 * bias, abs=0.3)

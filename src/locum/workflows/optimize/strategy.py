@@ -27,6 +27,7 @@ from locum.workflows.optimize.record import TrialTable
 from locum.workflows.optimize.sizes import confirming_trials, pilot_trials, sizing_of
 from locum.workflows.optimize.state import SearchState
 from locum.workflows.run_cost import run_cost
+from locum.workflows.size_effects import STAGES
 from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Stop, Wait
 
 AUTO, RESIDUAL, SWARM = "auto", "residual", "swarm"
@@ -105,7 +106,9 @@ class Optimize:
 
     @cached_property
     def _trials(self) -> int:
-        return self.budget // len(self.objective.sites)
+        """The driver's own test of how the model uses its size is paid from the budget too."""
+        hidden = sum(STAGES[0]) if self.objective.individuals else 0
+        return max(self.budget - hidden, 0) // len(self.objective.sites)
 
     @cached_property
     def _confirmations(self) -> int:

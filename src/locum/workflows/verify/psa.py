@@ -73,7 +73,10 @@ class StoredPsa:
         return Evidence(outcome, finding, count, clears, changes, table, details)
 
     def shortfall(self, rows: Indices, runs: Runs) -> float | None:
-        """See `RunDraws.shortfall`."""
+        """See `RunDraws.shortfall`. The pilot's scatter is dealt out to the usual draws.
+
+        The pilot's own standard errors would not do, as it has too few runs to fit the trend.
+        """
         known = self.psa.read(runs, self.domain)
         at = rows_among(self.draws[rows], known.points)
         rows, known = rows[at >= 0], known.take(at[at >= 0])
@@ -83,7 +86,10 @@ class StoredPsa:
         varies = np.ptp(self.psa.relevant(self.predicted[rows]), axis=0) > 0
         if (varies & (np.mean(self.psa.relevant(real) == 0, axis=0) > 0.5)).any():
             return None  # in most runs, nobody was treated differently
-        changes = self._changes(rows, real)
+        residuals, usual = real - self.predicted[rows], np.arange(evidence.USUAL_DRAWS)
+        scatter = (residuals - residuals.mean(axis=0))[usual % len(rows)]
+        usual %= len(self.draws)
+        changes = self._changes(usual, self.predicted[usual] + scatter)
         return float((changes.se / changes.tolerance).max() / evidence.POWERFUL_SE) ** 2
 
     def _changes(self, rows: Indices, real: Matrix) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from locum.problem.runs import Runs
 from locum.problem.space import Domain
 from locum.workflows.design import rows_among
 from locum.workflows.strategy import BUDGET, Notes, Propose, Stop, Wait
-from locum.workflows.verify.evidence import MIN_TO_REFUTE, USUAL_DRAWS
+from locum.workflows.verify.evidence import MIN_TO_REFUTE
 
 PILOT_DRAWS = MIN_TO_REFUTE + 2  # the fewest that give standard errors, and two to spare
 # A pilot tells the size for up to this many times its own; the figures are not linear in noise
@@ -37,7 +37,7 @@ class RunDraws:
     # Otherwise that run is used.
     skips_known: bool = False
     size: int | None = None
-    # From the runs at some rows: how many times the individuals would give the test its power.
+    # From the runs at some rows: how many times the individuals would give the usual draws power.
     # It is None if they show no noise, or too many failed.
     shortfall: Callable[[Indices, Runs], float | None] | None = None
 
@@ -74,8 +74,8 @@ class RunDraws:
         if (shortfall := self.shortfall(rows, made)) is None:
             wanted, is_known = max(size, individuals.usual), size >= individuals.usual
         else:
-            factor = shortfall * len(rows) / USUAL_DRAWS
-            wanted, is_known = round(size * np.clip(factor, 1, MAX_GROWTH)), factor <= MAX_GROWTH
+            wanted = round(size * np.clip(shortfall, 1, MAX_GROWTH))
+            is_known = shortfall <= MAX_GROWTH
         larger = int(individuals.allowed(round_size(wanted)))
         is_known |= larger == individuals.high or larger <= size
         return self.step(runs, pending, {"size" if is_known else "pilot": larger}, n, rng)
