@@ -67,9 +67,7 @@ def conclude(
     state = state if state.fitted else state.having_fitted(fit)
     written: dict[str, pd.DataFrame] = {}
     reasons: dict[str, str] = {}
-    is_comparable = (
-        len(fit.training) >= MIN_RUNS_TO_COMPARE and not fit.training.sampling.sizes_differ
-    )
+    is_comparable = len(fit.training) >= MIN_RUNS_TO_COMPARE and fit.hints.is_plain
     if problem.options.emulator == "auto" and is_comparable:
         say("Comparing the families")
         fit, written["families"], reasons = _simplest(fit, training, rng)
@@ -198,7 +196,7 @@ def _cautions(fit: EmulationFit, training: EmulationRuns) -> list[str]:
             f"The family {fit.problem.options.emulator} cannot weigh runs by their size, so it has "
             f"only runs of {size:,} individuals. With --emulator gp, locum chooses each run's size."
         )
-    if fit.problem.repeats and not fit.training.sampling.sizes_differ:
+    if fit.problem.repeats and fit.hints.is_plain:
         from locum.emulators.advice import runs_or_individuals
 
         found += runs_or_individuals(fit.gp, fit.training.points, training.names)
