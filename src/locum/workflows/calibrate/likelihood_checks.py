@@ -4,15 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from locum.inference.posterior import EmulatedPosterior
 from locum.problem.arrays import Matrix
 from locum.problem.errors import InputError, listed
-from locum.problem.targets import Targets
+from locum.problem.targets import RANGE_SDS, Targets
 from locum.workflows.options import Options
 
 NORMAL_RULES = ("posterior", "field")  # acquisition rules that are derived for normal errors
 # Below this, a rate's sd exceeds its mean, and most of a proportion's mass is near 0 and 1.
 MIN_USUAL_DISPERSION = 1.0
 MIN_INSIDE_SHARE = 0.025  # of a prediction's draws; with fewer, its 95% interval misses the range
+# The factor on the emulator's sds before ranges are given up, as in the search for other regions.
+CAUTION = 3.0
 
 
 class RangeFinding(NamedTuple):
@@ -40,6 +43,20 @@ def require_suitable(fitted: Targets, options: Options) -> None:
                 f"{place}: the method imis cannot estimate a dispersion. Give this target one in a "
                 'column "dispersion", or use another method.'
             )
+
+
+def rules_out_ranges(posterior: EmulatedPosterior, states: Matrix) -> bool:
+    """Whether every state is implausible for some range, even with much wider error bars.
+
+    The posterior then shrinks onto the nearest miss as runs are added, and would never settle.
+    """
+    if not posterior.has_ranges:
+        return False
+    scores = posterior.implausibility(
+        posterior.split(states)[0], posterior.typical_unknowns(states)
+    )
+    worst = scores[:, posterior.error_model.targets.is_range].max(axis=1)
+    return bool(worst.min() > CAUTION * RANGE_SDS)
 
 
 def interval_columns(targets: Targets) -> dict[str, Any]:
