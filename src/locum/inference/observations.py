@@ -38,6 +38,8 @@ def observe(targets: Targets, outputs: Matrix, rng: Generator) -> Matrix:
     """A value for each run and target, in the targets' units. Those with no error are exact."""
     values, kinds = outputs * targets.scale, targets.likelihoods
     normal, positive = rng.standard_normal(values.shape), np.maximum(values, 0)
+    if targets.correlation is not None:
+        normal = normal @ np.linalg.cholesky(targets.correlation).T
     rows = kinds == NORMAL
     values[:, rows] += normal[:, rows] * targets.se[rows]
     rows = kinds == LOGNORMAL

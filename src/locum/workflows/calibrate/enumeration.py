@@ -13,6 +13,7 @@ from locum.problem.errors import InputError, LocumError
 from locum.problem.runs import DONE, LOST, NO_SEED, Runs, can_be_fitted
 from locum.workflows.calibrate import diagnostics
 from locum.workflows.calibrate.imis import at_every_setting, observed_settings
+from locum.workflows.calibrate.likelihood_checks import range_finding
 from locum.workflows.calibrate.mode import with_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.design import rows_among
@@ -97,6 +98,9 @@ class Enumeration:
         likelihood = np.full(len(theta), -np.inf)
         likelihood[worked] = error_model.log_likelihood(fitted[worked], fitted[worked][:, :0])
         if not np.isfinite(density := likelihood + prior.log_density(theta)).any():
+            ranges = range_finding(targets, outputs[worked]) if worked.any() else None
+            if ranges and not ranges.passed and is_run.all():
+                raise LocumError(ranges.finding)
             raise LocumError(
                 f"None of the {len(runs):,} runs so far could have given the targets. See the runs "
                 "with locum export; if they are too few, raise --max-runs."

@@ -17,6 +17,7 @@ from locum.inference.validation import distance_to_posterior
 from locum.problem.arrays import Matrix, Vector
 from locum.workflows.calibrate.active.state import ActiveState
 from locum.workflows.calibrate.checks import TARGET_ERROR
+from locum.workflows.calibrate.likelihood_checks import rules_out_ranges
 from locum.workflows.calibrate.problem import CalibrationProblem, nearest_runs, pilot_posterior
 from locum.workflows.calibrate.training_data import Failures, TrainingData
 from locum.workflows.options import Options
@@ -57,6 +58,12 @@ class ActiveFit:
     def is_stuck(self) -> bool:
         """Whether a discontinuity remains, although its cause was looked for."""
         return self.with_jumps and self.emulator_error.discontinuity is not None
+
+    @property
+    def misses_ranges(self) -> bool:
+        """Whether the ranges rule out every draw, from the prior down to the posterior."""
+        stages = (points for _, points in self.tempered.stages)
+        return all(rules_out_ranges(self.posterior, each) for each in (self.states, *stages))
 
     def on_boundary(self, theta: Matrix, n: int, rng: Generator) -> Matrix:
         """Runs on the edge of failures, or on a threshold, while that could move the posterior."""

@@ -82,9 +82,8 @@ def _shelves(posterior: EmulatedPosterior, states: Matrix, rng: Generator) -> tu
             or np.median(room) < values.mean() + MIN_DISTANCE * values.std()
         ):
             continue
-        state, (log_likelihood, _, log_det, _) = _profile(
-            cautious, states, column, sign * np.median(room), rng
-        )
+        state, terms = _profile(cautious, states, column, sign * np.median(room), rng)
+        log_likelihood, log_det = terms[0], terms[2] + terms[4:5].sum()  # with doubt on any ranges
         gap = typical - log_likelihood
         is_due = gap < MAX_GAP and log_det > MIN_LOG_DET * (1 + (gap > MAX_GAP / 2))
         if np.isfinite(log_likelihood):

@@ -144,6 +144,9 @@ class Active:
         if may_search and len(search := wide_prior_search(fit)):
             return Propose(search, replace(state, searched=True).having_proposed(SEARCH).notes)
 
+        if spare_runs >= 2 * EXTRA_RUNS and not len(waiting) and fit.misses_ranges:
+            return Stop(CONVERGED, state.notes)
+
         is_done = self._converged(fit, state)
         must_weigh = (
             not is_near
