@@ -1,9 +1,11 @@
 """`emulate` and `optimize` with `individuals`, beside the same jobs at fixed sizes.
 
-python benchmarks/sized_search.py emulate|optimize [MODEL ...] [--seeds 10] [--sizes 0 1e4 ...]
+python benchmarks/sized_search.py emulate|optimize [MODEL ...] [--seeds 10] [--sizes 0 1 0.1]
                                   [--method auto]
 
-A size of 0 stands for a range of 100 to 10 million. The models draw the noise of their mean
+A size of 0 stands for a range of 100 to 10 million. Any other is a multiple of the *ideal* size,
+worked out from the truth: one run's noise is then a third of the tolerance, or equal to the
+targets' errors. The models draw the noise of their mean
 directly, so a run's size costs nothing and the noise-free truth is known. The *error* of an
 emulation is its largest on 4,000 points, half of them on faces, over the tolerance. That of a fit
 is its noise-free χ² less the least possible. Each job's result is printed as it ends.
@@ -29,7 +31,7 @@ class Model:
     inputs: int
     mean: Callable  # from points of the unit cube, to outputs on the last axis
     draw: Callable  # from a generator, the means and a size, to the outputs of a run
-    tolerance: str = "3%"
+    tolerance: float = 0.03  # of each output's range
     error: float = 0.05  # a target's standard error, as a share of its value
 
     @property
@@ -59,8 +61,34 @@ def cancer(x):
     return np.concatenate([incidence, incidence / (1 + np.exp(1 - 2 * d - 2 * e * AGES))], axis=-1)
 
 
-EMULATE = {"doses": Model(3, doses, shares)}
-OPTIMIZE = {"cancer": Model(5, cancer, shares)}
+def costs(x):
+    """The discounted cost and life-years of a chronic disease."""
+    a, b, c, d = np.moveaxis(x, -1, 0)
+    progression, death = 0.05 + 0.15 * a * (1 - 0.5 * b), 0.1 + 0.2 * c
+    early = 1 / (progression + 0.05)
+    late = early * progression / (death + 0.05)
+    return np.stack([early * (500 + 2000 * b) + late * (2000 + 6000 * d), early + late], axis=-1)
+
+
+def infection(x):
+    """The shares who are infected, who have cleared it and who are ill, at six ages."""
+    a, b, c, d, e, f, g = np.moveaxis(x[..., None], -2, 0)
+    ever = 1 - np.exp(-(0.2 + a) * (0.1 + AGES) ** (0.5 + b))
+    cleared = ever * (0.2 + 0.5 * c) * (1 - 0.6 * d * AGES)
+    ill = (ever - cleared) * np.exp(-5 + 2 * e + 2 * f * AGES - g * AGES**2)
+    return np.concatenate([ever - cleared, cleared, ill], axis=-1)
+
+
+# The second of each was written after the defaults were fixed.
+EMULATE = {"doses": Model(3, doses, shares), "costs": Model(4, costs, skewed)}
+OPTIMIZE = {"cancer": Model(5, cancer, shares), "infection": Model(7, infection, shares)}
+
+
+def ideal_size(model, points, noise):
+    """The size at which a run's noise sd is `noise`, in mean square over the points, by output."""
+    means = np.repeat(model.mean(points), 4000 // len(points), axis=0)
+    errors = model.draw(np.random.default_rng(0), means, 10**6) - means
+    return 10**6 * np.square(errors / noise).mean(axis=0)
 
 
 def study_of(model, size, seed, folder, targets=None):
@@ -77,17 +105,19 @@ def study_of(model, size, seed, folder, targets=None):
 
 
 def emulate(model, size, seed, folder, method):
-    study = study_of(model, size, seed, folder)
-    found = study.emulate(tolerance=model.tolerance, emulator="gp", max_runs=400)
     rng = np.random.default_rng(0)
     points = rng.random((4000, model.inputs))
     points[2000:] = np.where(
         rng.random((2000, model.inputs)) < 0.5, points[2000:].round(), points[2000:]
     )
+    noise = model.tolerance * np.ptp(model.mean(points), axis=0) / 3
+    size = round(size * ideal_size(model, points, noise).max())
+    study = study_of(model, size, seed, folder)
+    found = study.emulate(tolerance=f"{100 * model.tolerance:g}%", emulator="gp", max_runs=400)
     predicted = found.emulator.predict(pd.DataFrame(points, columns=model.names))
     miss = np.abs(predicted.mean - model.mean(points))
     error = (miss / list(found.summary["tolerance"].values())).max()
-    return study, found, {"error": error, "covered": (miss < 1.96 * predicted.sd).mean()}
+    return study, found, size, {"error": error, "covered": (miss < 1.96 * predicted.sd).mean()}
 
 
 def optimize(model, size, seed, folder, method):
@@ -96,6 +126,7 @@ def optimize(model, size, seed, folder, method):
     se = model.error * model.mean(truth)
     value = rng.normal(model.mean(truth), se)
     targets = pd.DataFrame({"name": [f"y{k}" for k in range(len(se))], "value": value, "se": se})
+    size = round(size * ideal_size(model, truth[None], se).mean())
     study = study_of(model, size, seed, folder, targets)
     found = study.optimize(method=method)
 
@@ -105,7 +136,7 @@ def optimize(model, size, seed, folder, method):
     best = found.best[model.names].to_numpy()[0]
     least = min(2 * least_squares(residuals, x, bounds=(0, 1)).cost for x in (truth, best))
     loss = np.square(residuals(best)).sum()
-    return study, found, {"error": loss - least, "stated less true": found.loss - loss}
+    return study, found, size, {"error": loss - least, "stated less true": found.loss - loss}
 
 
 def main():
@@ -118,12 +149,12 @@ def main():
     given, rows = parser.parse_args(), []
     job, models = (emulate, EMULATE) if given.command == "emulate" else (optimize, OPTIMIZE)
     for name in given.models or models:
-        for size in map(int, given.sizes):
+        for size in given.sizes:
             for seed in range(1, given.seeds + 1):
                 with tempfile.TemporaryDirectory() as folder:
-                    study, found, scores = job(models[name], size, seed, folder, given.method)
+                    study, found, n, scores = job(models[name], size, seed, folder, given.method)
                     runs = study.export()
-                millions = (size * len(runs) or runs["n"].sum()) / 1e6
+                millions = (n * len(runs) or found.summary["individuals"]) / 1e6
                 rows.append({"model": name, "size": size, "trusted": found.trusted})
                 rows[-1] |= {"runs": len(runs), "millions": millions, **scores}
                 failed = [each["name"] for each in found.summary["checks"] if not each["passed"]]
