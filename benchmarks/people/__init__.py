@@ -1,0 +1,1 @@
+"""Person-by-person models for `individuals.py`."""
