@@ -1,1 +1,5 @@
 """Person-by-person models for `individuals.py`."""
+
+from people import development
+
+MODELS = development.MODELS

@@ -51,7 +51,9 @@ class Cohort:
                 after[state] = after[state] - leaving
                 for k, to in enumerate(exits):
                     is_last = k == len(hazards) - 1
-                    going = leaving if is_last else self.draw(leaving, hazards[k] / sum(hazards[k:]))
+                    going = (
+                        leaving if is_last else self.draw(leaving, hazards[k] / sum(hazards[k:]))
+                    )
                     moved[state, to], leaving = going, leaving - going
                     after[to] = after.get(to, 0) + going
             counts.append(after)

@@ -18,6 +18,7 @@ from locum.workflows.calibrate.fixed_design import FixedDesign
 from locum.workflows.calibrate.imis import Imis
 from locum.workflows.calibrate.likelihood_checks import require_suitable
 from locum.workflows.calibrate.problem import CalibrationProblem
+from locum.workflows.calibrate.sized.strategy import Sized
 from locum.workflows.calibrate.staged.strategy import Staged, obstacle, suits
 from locum.workflows.options import Options
 from locum.workflows.result import Result
@@ -83,6 +84,8 @@ def choose_method(domain: Domain, targets: Targets, options: Options) -> Calibra
             "Name the model in [simulator], or leave --method out."
         )
     if options.has_simulator and options.emulator in ("auto", "gp"):
+        if domain.individuals and options.acquisition == "auto":
+            return Sized(problem, domain.individuals)
         return Active(problem)
     if options.method == "active":
         raise InputError(

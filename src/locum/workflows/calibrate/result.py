@@ -102,6 +102,7 @@ class PosteriorFit:
     # For each draw, what a re-weighting added to the log likelihood of `posterior`. It may be off
     # by a constant.
     added_log_likelihood: Vector | None = None
+    detailed: EmulatedPosterior | None = None  # if `posterior` simplifies the emulator's error
 
 
 def conclude(
@@ -110,7 +111,8 @@ def conclude(
     """`advice` tells the user how to get more runs."""
     training, posterior, targets = fit.training, fit.posterior, problem.targets
     prior, states = posterior.prior, fit.sample.states
-    emulator = posterior.target_emulator.emulator
+    detailed = fit.detailed or posterior
+    emulator = detailed.target_emulator.emulator
     theta, unknowns = posterior.split(states)
     some = states[rng.permutation(len(states))[:PREDICTED_DRAWS]]
     target_emulator = replace(posterior.target_emulator, layout=training.layout(targets))
@@ -147,7 +149,7 @@ def conclude(
     tables = {
         **diagnostics.posterior_tables(prior, estimated, theta, predictions, rng, ranges),
         "likelihood": _likelihood_table(fit),
-        **_validation_tables(emulator, training, validate(posterior, states), ranges),
+        **_validation_tables(emulator, training, validate(detailed, states), ranges),
     }
     if posterior.error_model.dimension:
         tables["noise"] = pd.DataFrame(posterior.error_model.describe(unknowns))

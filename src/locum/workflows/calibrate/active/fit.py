@@ -112,7 +112,7 @@ def fit_posterior(
 ) -> tuple[EmulatedPosterior, int]:
     """The posterior, and the number of runs that its emulator was fitted to."""
     some = _training_subset(problem, training, failures, rng)
-    remoteness = _remoteness(problem.misfit(some))
+    remoteness = remoteness_of(problem.misfit(some))
 
     def fit(points: Matrix) -> Emulator:
         return problem.gaussian_process(some, remoteness, points)
@@ -159,7 +159,7 @@ def _training_subset(
     return training.take(own)
 
 
-def _remoteness(misfit: Vector) -> Vector:
+def remoteness_of(misfit: Vector) -> Vector:
     """From zero for the runs near the best, to one for the furthest."""
     excess = np.maximum(misfit - np.quantile(misfit, 0.1), 0)
     return np.minimum(excess / max(np.quantile(excess, 0.95), 1e-300), 1)

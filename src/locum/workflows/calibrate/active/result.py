@@ -11,7 +11,8 @@ from locum.emulators.gp.piecewise import Piecewise
 from locum.inference.emulator_error import measure_emulator_error
 from locum.inference.posterior import EmulatedPosterior
 from locum.inference.sampling import sample
-from locum.inference.smc import resample
+from locum.inference.smc import Tempered, resample
+from locum.problem.arrays import Matrix
 from locum.problem.errors import listed
 from locum.workflows.calibrate.active.checks import (
     implausibility_table,
@@ -21,7 +22,7 @@ from locum.workflows.calibrate.active.checks import (
     validation_table,
 )
 from locum.workflows.calibrate.active.fit import fit_posterior
-from locum.workflows.calibrate.active.state import PROBE, ActiveState
+from locum.workflows.calibrate.active.state import PROBE, VALIDATION, ActiveState
 from locum.workflows.calibrate.active.weighting import MIN_EFFECTIVE_RUNS, WeightedRuns
 from locum.workflows.calibrate.checks import MAX_ERROR, MAX_UNCONFIRMED_ERROR, TARGET_ERROR
 from locum.workflows.calibrate.problem import CalibrationProblem
@@ -55,7 +56,7 @@ def conclude_active(
     emulator_error = (
         weighted.error if weighted else measure_emulator_error(posterior, drawn.states, rng)
     )
-    cautious, apart = unexplored(posterior, drawn.states, rng)
+    regions = unexplored(posterior, drawn.states, rng)
     tilts = None
     if weighted:
         tilt = weighted.tilt(posterior.split(drawn.states)[0])
@@ -64,21 +65,41 @@ def conclude_active(
     elif emulator_error.largest > TARGET_ERROR:  # a few far draws can make one measurement wild
         again = [measure_emulator_error(posterior, drawn.states, rng) for _ in range(2)]
         emulator_error = sorted([emulator_error, *again], key=lambda each: each.largest)[1]
-    tolerated = MAX_ERROR if stopped == "converged" else MAX_UNCONFIRMED_ERROR
+    tolerated = tolerated_error(stopped)
     fit = PosteriorFit(
         training, failures, posterior, drawn, emulator_error, fitted_to, tolerated, tilts
     )
 
     found = conclude(problem, fit, "active", advice, rng)
-    added = [
+    validated = (
         _weighting_check(weighted, advice)
         if weighted
         else validation_check(
             state.validation, problem.options.stochastic, advice, problem.is_further
-        ),
-        other_regions_check(len(apart) / len(cautious.particles.points), advice),
-    ]
-    found = found.adding(added, _jump_cautions(posterior, weighted))
+        )
+    )
+    found = found.adding([validated], _jump_cautions(posterior, weighted))
+    return finish_active(problem, found, fit, regions, state, stopped, advice, rng)
+
+
+def tolerated_error(stopped: str) -> float:
+    return MAX_ERROR if stopped == "converged" else MAX_UNCONFIRMED_ERROR
+
+
+def finish_active(
+    problem: CalibrationProblem,
+    found: Result,
+    fit: PosteriorFit,
+    regions: tuple[Tempered, Matrix],
+    state: ActiveState,
+    stopped: str,
+    advice: str,
+    rng: Generator,
+) -> Result:
+    """Add the check of the `regions` that `unexplored` found, and the course of the runs."""
+    training, posterior, drawn, (cautious, apart) = fit.training, fit.posterior, fit.sample, regions
+    emulator_error = fit.emulator_error
+    found = found.adding([other_regions_check(len(apart) / len(cautious.particles.points), advice)])
     if stopped == "budget" and found.trusted:
         name = posterior.prior.names[emulator_error.worst]
         room = f"could still move the mean of {name} by {emulator_error.mean:.2f} posterior sd"
@@ -95,8 +116,8 @@ def conclude_active(
         tables["fresh"] = validation_table(state.validation, training.output_names)
     details = {
         "acquisition": problem.options.acquisition,
-        "tolerated_movement": tolerated,
-        "widening": math.sqrt(widening),
+        "tolerated_movement": fit.tolerated,
+        "widening": math.sqrt(posterior.target_emulator.widening),
     }
     return found.adding(tables=tables, details=details)
 
@@ -141,9 +162,12 @@ def _jump_cautions(posterior: EmulatedPosterior, weighted: WeightedRuns | None) 
 def _design_table(training: TrainingData, state: ActiveState) -> pd.DataFrame:
     """The runs that gave outputs, in their order, and then those that did not."""
     purposes = [state.purposes[step] if step >= 0 else "earlier" for step in training.steps]
+    checks = [run["point"] for run in state.validation if "check" in run]
     for row, point in enumerate(training.points[:, : len(training.domain.names)].tolist()):
         if point in state.probes:  # one may have gone out with validation runs
             purposes[row] = PROBE
+        elif point in checks:
+            purposes[row] = VALIDATION
     purposes += ["failed"] * (len(training.failed) + len(training.failed_unobserved))
     purposes += ["lost"] * len(training.lost)
     inputs = pd.DataFrame(training.tried, columns=training.input_names)

@@ -3,7 +3,8 @@
 Each run tests the emulator at no cost, if its prediction is written down beforehand (prequential
 validation). A prediction holds the "step" and "point" of its run, and for each output "predicted",
 its "sd" (with the run's own noise) and the "precision" of the nearest target, which is zero for an
-output that is not fitted. Once the run has ended, it also holds "real".
+output that is not fitted. Once the run has ended, it also holds "real". A validation run
+in a round with another purpose holds "check".
 """
 
 from collections.abc import Collection, Sequence
@@ -60,12 +61,20 @@ class ScoredPredictions:
 
 
 def predict_ahead(
-    posterior: EmulatedPosterior, states: Matrix, training: TrainingData, points: Matrix, step: int
+    posterior: EmulatedPosterior,
+    states: Matrix,
+    training: TrainingData,
+    points: Matrix,
+    step: int,
+    size: float = 1.0,
 ) -> list[Notes]:
-    """The emulator's own predictions at these points of the domain, without any widening."""
+    """The emulator's own predictions at these points of the domain, without any widening.
+
+    `size` is that of the runs, in multiples of the emulator's reference size.
+    """
     emulator, inputs = posterior.target_emulator.emulator, training.with_context(points)
     latent, transform = emulator.predict(inputs), emulator.transform
-    scale = latent.scale + emulator.noise(inputs)
+    scale = latent.scale + emulator.noise(inputs) / size
     sd = np.sqrt(per_output(emulator.groups, scale, latent.mean.shape[1]))
     columns = {
         "point": points,
@@ -168,7 +177,7 @@ class ActiveState:
         squared_zs = ScoredPredictions.of(scored).squared_z.tolist() if scored else []
         validation = [
             *self.validation,
-            *(run for run in scored if self.purposes[run["step"]] == VALIDATION),
+            *(run for run in scored if self.purposes[run["step"]] == VALIDATION or "check" in run),
         ]
         latest = sum(run["step"] == validation[-1]["step"] for run in validation)
         return replace(

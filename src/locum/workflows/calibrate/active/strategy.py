@@ -108,7 +108,7 @@ class Active:
         own = int((runs.steps >= 0).sum())
         waiting, left = pending.points(domain.names), self.budget - own - len(pending)
         state = ActiveState.read(notes).having_seen(training, set(pending.steps.tolist()))
-        if (missing := self._first_runs(training)) > 0:
+        if (missing := self.first_runs(training)) > 0:
             tried = np.vstack([training.tried[:, : len(domain.names)], waiting])
             points = space_filling(domain, max(missing - len(pending), n), rng, tried)
             return Propose(points, state.having_proposed(FIRST).notes)
@@ -208,7 +208,7 @@ class Active:
         with one_thread():
             return conclude_active(self.problem, training, state, stopped, advice, rng, say)
 
-    def _first_runs(self, training: TrainingData) -> int:
+    def first_runs(self, training: TrainingData) -> int:
         """How many more the first design needs. Earlier runs count, if they lie in the prior."""
         domain = training.domain
         points = training.points[:, : len(domain.names)]
