@@ -12,6 +12,7 @@ from locum.emulators.gp.bayesian import MAX_BAYESIAN_RUNS, fit_bayesian, load_ba
 from locum.emulators.gp.components import load_components
 from locum.emulators.gp.fitting import MAX_RUNS, fit_gp
 from locum.emulators.gp.isotropic import fit_isotropic, load_isotropic
+from locum.emulators.gp.joint import load_joint
 from locum.emulators.gp.model import load_gp
 from locum.emulators.linear import LINEAR
 from locum.emulators.network import fit_network_on_pilot_scales, load_network
@@ -73,6 +74,8 @@ FAMILIES: dict[str, Family] = {
 # What a result can hold. The polynomial is fitted only by the staged calibration.
 LOADERS = {name: family.load for name, family in FAMILIES.items()} | {"polynomial": load_polynomial}
 DESCRIPTIONS = {name: family.description for name, family in FAMILIES.items()}
+DESCRIPTIONS["gp-joint"] = "joint Gaussian process"
+LOADERS["gp-joint"] = load_joint
 DESCRIPTIONS["polynomial"] = "sparse polynomial"
 
 
