@@ -79,6 +79,7 @@ class HeldOut:
     predicted: Matrix  # (runs, outputs), latent
     scale: Matrix  # (runs, groups): c_g(a, a), plus the run's own noise on the same footing
     natural: Matrix | None = None  # the runs themselves, where `observed` are working responses
+    rounding: Vector | None = None  # the step of each output that was read as intervals, or zero
 
     def outputs(self, transform: OutputTransform) -> Matrix:
         """What the runs gave, in natural units."""

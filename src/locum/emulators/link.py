@@ -21,6 +21,7 @@ from locum.problem.arrays import Matrix, Vector
 
 MAX_ROUNDS = 30  # bounds the time; a round is one solve with a factor that is already known
 MAX_STEP = 1.0  # in a logarithm or a logit; the linearisation is not trusted further
+DAMPING = 0.5  # of a rounded output's steps, since runs near a boundary say more than is assumed
 # A fit has settled when no output's mean square step is above this share of its mean square
 # residual, over the number of runs: a third of the standard error of its level.
 SETTLED = 0.1
@@ -52,18 +53,20 @@ def working_responses(
         return outputs
     working = transform(outputs) if start is None else start
     found, values = smooth(working), outputs
-    latent = found.fitted
+    latent, damping = found.fitted, np.ones(len(bent))
+    if intervals is not None:
+        damping[intervals.columns] = DAMPING
     for _ in range(MAX_ROUNDS):
         if intervals is not None:
-            expected = transform.inverse(found.left_out)
-            values = intervals.updated(values, expected, precision)
+            means = transform.inverse(latent), transform.inverse(found.left_out)
+            values = intervals.scored(outputs, *means, precision)
         residual = np.clip(transform.residual(values, latent), -MAX_RESIDUAL, MAX_RESIDUAL)
         before, working = working, np.where(bent, latent + residual, values)
         found = smooth(working)
         # dz/dη = −tilt × residual, which would make a run of high leverage overshoot.
         feedback = found.leverage * transform.tilt(latent) * residual
         step = (found.fitted - latent) / (1 + np.maximum(feedback, 0))
-        latent = latent + np.where(bent, np.clip(step, -MAX_STEP, MAX_STEP), step)
+        latent = latent + damping * np.where(bent, np.clip(step, -MAX_STEP, MAX_STEP), step)
         moved, scatter = precision @ step**2, precision @ (working - found.left_out) ** 2
         if before is not start and (len(outputs) * moved <= SETTLED * scatter + TINY).all():
             break

@@ -32,7 +32,6 @@ MIN_THIRD_LEVEL = 5  # runs off the two commonest values, before the size of the
 MIN_MEAN = 0.02  # in steps; a fit below it is held there, since a gamma's mean is positive
 FAR = 100.0  # steps from zero at which a gamma is as good as normal
 MIN_PROBABILITY = 1e-12  # of an interval; a run that is less likely is put at its nearer end
-DAMPING = 0.5  # of each update, since all runs are updated at once
 
 
 def rounding_step(values: Vector) -> float:
@@ -95,13 +94,23 @@ class Intervals:
         shift = np.where(least < 0, np.round(FAR - least), 0)
         noise = np.full(len(shift), np.nan)
         found = Intervals(columns[kept], step[kept], values + shift, shift, exact[:, kept], noise)
-        first = found._likeliest_noise(found._mean(predicted), precision)
+        # Zeros are a quarter of a step on average, if nothing else is known.
+        mean = found._mean(predicted)
+        first = found._likeliest_noise(mean + np.maximum(1 - mean, 0) / 4, precision)
         return replace(found, noise=np.where(list(map(shows_its_noise, values.T)), np.nan, first))
 
-    def updated(self, outputs: Matrix, predicted: Matrix, precision: Vector) -> Matrix:
-        """`outputs` moved towards y*, given each run's prediction from the others."""
-        mean = self._mean(predicted)
-        noise = np.where(np.isnan(self.noise), self._likeliest_noise(mean, precision), self.noise)
+    def middles(self, outputs: Matrix) -> Matrix:
+        """`outputs` with each rounded one at the middle of its interval, where a fit starts."""
+        outputs = outputs.copy()
+        outputs[:, self.columns] = (np.mean(self._ends(), axis=0) - self.shift) * self.step
+        return outputs
+
+    def scored(
+        self, outputs: Matrix, fitted: Matrix, left_out: Matrix, precision: Vector
+    ) -> Matrix:
+        """`outputs` with y* for the rounded ones. The noise is learnt from `left_out` means."""
+        mean, learnt = self._mean(fitted), self._likeliest_noise(self._mean(left_out), precision)
+        noise = np.where(np.isnan(self.noise), learnt, self.noise)
         scale = self._scale(noise, mean, precision)
         shape, (low, high) = mean / scale, self._ends()
         chance, first, second = (_between(shape + k, low / scale, high / scale) for k in range(3))
@@ -115,7 +124,7 @@ class Intervals:
         information = np.maximum(1 - np.average(lost, 0, precision), MIN_INFORMATION)
         target = (mean + (expected - mean) / information - self.shift) * self.step
         outputs = outputs.copy()
-        outputs[:, self.columns] += DAMPING * (target - outputs[:, self.columns])
+        outputs[:, self.columns] = target
         return outputs
 
     def _mean(self, predicted: Matrix) -> Matrix:

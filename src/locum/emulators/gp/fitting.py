@@ -32,6 +32,7 @@ LINK_ROUNDS, MIN_LINK_GAIN = 3, 0.05
 NOISY_NUGGETS = (-8.0, -5.0, -2.0, 1.0, 4.0)  # log g, from noise that is faint to noise that is all
 SMOOTHEST = next(iter(KERNELS))
 MAX_UNEXPLAINED_SHARE = 0.05  # of an output's variance; above it, the search starts again
+MAX_TIED_SHARE = 0.25  # of the runs; so many share one value if a count's mean is under three
 RESTART_LENGTHS = (0.3, 0.12, 0.05)  # length scales for that start, over the usual ones
 WIDE_BEND = 6.0  # four prior sds of a bend: an input whose logarithm is further off gets a restart
 MIN_NOISE_SHARE = 0.3  # of the left-out variance, before noise that varies is worth a fit
@@ -60,10 +61,10 @@ def fit_gp(
     remoteness = np.zeros(len(points)) if remoteness is None else remoteness
     if sampling is None:
         shared, transform = _search(points, outputs, remoteness, resolution)
-        groups = [] if shared is None else _grouped(shared, max_groups)
+        groups = [] if shared is None else _grouped(shared, max_groups, _tied(outputs, None))
         return _conditioned(points, outputs, transform, remoteness, groups, None, max_runs)
     responses, shared = pilot_responses(points, outputs, resolution, remoteness, sampling, max_runs)
-    groups = [] if shared is None else _grouped(shared, max_groups)
+    groups = [] if shared is None else _grouped(shared, max_groups, _tied(outputs, sampling))
     none, runs = OutputTransform.none(outputs.shape[1]), (responses.points, responses.working)
     gp = _conditioned(*runs, none, responses.remoteness, groups, responses.sampling)
     return replace(responses.conditioned(gp), transform=responses.transform)
@@ -204,7 +205,8 @@ def _search(
             chosen,
             optimise(factored(chosen, fit.hyper if attempt or sampling is None else guess)),
         )
-        fit = fit if attempt else _or_shorter_lengths(_or_logarithms(fit))
+        if not attempt:
+            fit = _or_shorter_lengths(_or_logarithms(fit), _tied(outputs, sampling)[varying])
     return Group(varying, fit), transform
 
 
@@ -221,13 +223,13 @@ def _search_size(points: Matrix) -> int:
     return min(max(SEARCH_RUNS, SEARCH_RUNS_PER_INPUT * points.shape[1]), MAX_RUNS)
 
 
-def _grouped(shared: Group, most: int) -> list[Group]:
+def _grouped(shared: Group, most: int, tied: Mask) -> list[Group]:
     """Split the outputs. Each group with new hyperparameters chooses its kernel again."""
     fit = _best_kernel(shared.fit)
     return [
         group
         if group.fit.hyper is fit.hyper
-        else replace(group, fit=_best_kernel(_or_shorter_lengths(group.fit)))
+        else replace(group, fit=_best_kernel(_or_shorter_lengths(group.fit, tied[group.outputs])))
         for group in _split(replace(shared, fit=fit), most)
     ]
 
@@ -248,11 +250,22 @@ def _or_logarithms(fit: Factored) -> Factored:
     return trial if trial.objective < fit.objective else fit
 
 
-def _or_shorter_lengths(fit: Factored) -> Factored:
+def _tied(outputs: Matrix, sampling: Sampling | None) -> Mask:
+    """The noisy outputs that often take one value, as rare counts and rounded numbers do.
+
+    Short length scales can follow those from run to run, and would take them to have no noise.
+    """
+    if sampling is None:
+        return np.zeros(outputs.shape[1], bool)
+    commonest = [np.unique(column, return_counts=True)[1].max() for column in outputs.T]
+    return np.array(commonest) > MAX_TIED_SHARE * len(outputs)
+
+
+def _or_shorter_lengths(fit: Factored, tied: Mask) -> Factored:
     """Restart from short length scales, since at long ones an oscillation looks like noise."""
     missed = fit.residuals - fit.data.average(fit.residuals)
     unexplained, total = fit.data.average(missed**2), fit.data.average(fit.centred**2)
-    if (unexplained <= MAX_UNEXPLAINED_SHARE * total).all():
+    if (unexplained <= MAX_UNEXPLAINED_SHARE * total)[~tied].all():
         return fit
     guess = first_guess(fit.hyper.span, SMOOTHEST)
     starts = [factor_with_jitter(fit.data, guess.with_lengths(share)) for share in RESTART_LENGTHS]

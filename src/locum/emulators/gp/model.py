@@ -117,7 +117,8 @@ class GaussianProcess:
     transform: OutputTransform
     parts: tuple[Group, ...]
     family: str = "gp"
-    natural: Matrix | None = None  # see `HeldOut.natural`
+    natural: Matrix | None = None  # see `HeldOut`
+    rounding: Vector | None = None
 
     @property
     def groups(self) -> list[ErrorGroup]:
@@ -139,7 +140,9 @@ class GaussianProcess:
         scale = np.empty((len(self.data), len(self.parts)))
         for g, part in enumerate(self.parts):
             predicted[:, part.outputs], scale[:, g] = part.left_out()
-        return HeldOut(self.data.points, self.data.means, predicted, scale, self.natural)
+        return HeldOut(
+            self.data.points, self.data.means, predicted, scale, self.natural, self.rounding
+        )
 
     def predict(self, points: Matrix) -> Latent:
         mean = np.tile(self.data.means[0], (len(points), 1))  # right for the constant outputs

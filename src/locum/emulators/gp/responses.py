@@ -37,7 +37,10 @@ class Responses:
         predicted = self.transform.inverse(found.left_out)
         independent = self.sampling.are_independent
         intervals = Intervals.found(self.outputs, predicted, self._precision, independent)
-        return replace(self, intervals=intervals)
+        if intervals is None:
+            return self
+        middles = self.transform(intervals.middles(self.outputs))
+        return replace(self, intervals=intervals, working=middles)
 
     def settled(self, groups: Sequence[Group]) -> "Responses":
         working = working_responses(
@@ -54,7 +57,10 @@ class Responses:
         """The process, with its own hyperparameters, on the responses that settle under them."""
         data = self.settled(gp.parts).training()
         parts = [replace(p, fit=p.fit.with_data(data.outputs(p.outputs))) for p in gp.parts]
-        return replace(gp, data=data, parts=tuple(parts), natural=self._pooled(self.outputs))
+        natural, rounding = self._pooled(self.outputs), np.zeros(self.outputs.shape[1])
+        if self.intervals is not None:
+            rounding[self.intervals.columns] = self.intervals.step
+        return replace(gp, data=data, parts=tuple(parts), natural=natural, rounding=rounding)
 
     @cached_property
     def _precision(self) -> Vector:

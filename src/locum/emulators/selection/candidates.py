@@ -44,7 +44,9 @@ def fit_screened(points: Matrix, outputs: Matrix, hints: Hints, rng: Generator) 
             alone = (replace(group, outputs=np.arange(len(columns))),)
             data, transform = whole.data.outputs(columns), whole.transform.take(columns)
             natural = None if whole.natural is None else whole.natural[:, columns]
-            fit = replace(whole, data=data, transform=transform, parts=alone, natural=natural)
+            fit = replace(
+                whole, data=data, transform=transform, parts=alone, natural=natural, rounding=None
+            )
         parts.append(Part(fit, inputs, columns))
     return parts
 
