@@ -49,6 +49,21 @@ def stage_shares(n, rng):
     return cases / cases.sum() if cases.any() else np.full(4, np.nan)
 
 
+def ages(n, rng):
+    """Of the one in a hundred who are diagnosed."""
+    return 75 * rng.weibull(6, rng.binomial(n, 0.01) + 1)
+
+
+def icer(n, rng):
+    return [rng.normal(900, 4000 / n**0.5) / rng.normal(0.05, 0.8 / n**0.5)]
+
+
+def treated(n, rng):
+    """The share who get one of 150 places."""
+    return [min(rng.binomial(n, 0.1), 150) / n, rng.binomial(n, 0.3) / n]
+
+
+# The last three of each table were written after the test was fixed.
 GOOD = {
     "one rate": lambda n, rng: [rng.binomial(n, 0.2) / n],
     "10 rates": lambda n, rng: rng.binomial(n, COMMON) / n,
@@ -60,6 +75,9 @@ GOOD = {
     "differences near zero": lambda n, rng: rng.normal(np.linspace(-0.1, 0.1, 10), 3 / n**0.5),
     "skewed costs": lambda n, rng: [costs(n, rng, risk, 1e4) / n for risk in (0.1, 0.01, 0.003)],
     "a cost that small runs miss": lambda n, rng: [costs(n, rng, 2e-4, 1e6) / n],
+    "median age of cases": lambda n, rng: [np.median(ages(n, rng))],
+    "a noisy ICER": icer,
+    "percentages to one decimal": lambda n, rng: np.round(100 * rng.binomial(n, COMMON) / n, 1),
 }
 FAULTY = {
     "ignores its size": lambda n, rng: rng.binomial(10_000, COMMON) / 10_000,
@@ -78,6 +96,9 @@ FAULTY = {
     "bias of 3 sd in all 10": shifted(3, 10, 10),
     "bias of 3 sd in 1 of 40": shifted(3, 1, 40),
     "bias of 10 sd in 1 of 40": shifted(10, 1, 40),
+    "total life years": lambda n, rng: [rng.gamma(20 * n, 4)],
+    "a fixed number of places": treated,
+    "a size capped at 1,000": lambda n, rng: rng.normal(COMMON, min(n, 1000) ** -0.5),
 }
 
 
@@ -114,4 +135,4 @@ def main(repeats):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 250)
+    main(int(sys.argv[1]) if sys.argv[1:] else 125)

@@ -26,7 +26,7 @@ FAULTS = (IGNORED, TOTALS, DEPENDS, NOISY)
 STAGES = ((3, 2), (6, 3), (9, 4), (9, 7))
 SUSPICION = (0.2, 0.02)
 # Bonferroni-corrected over outputs. Three stages and two tests then accuse about one good model
-# in a thousand; benchmarks/size_checks.py measures that.
+# in a thousand at most; benchmarks/size_checks.py measures that.
 SIGNIFICANCE = 2e-4
 # An output that is proportional to nᵝ is a rate at β = 0, and a total within this of β = 1.
 GROWTH_TOLERANCE = 0.3
@@ -83,7 +83,8 @@ def size_effect(small: Matrix, large: Matrix, size: float, sizes: Vector) -> Siz
     finite = np.isfinite(small).all(axis=0) & np.isfinite(large).all(axis=0)
     small, large = np.where(finite, small, 0.0), np.where(finite, large, 0.0)
     if not np.ptp(np.vstack([small, large]), axis=0).any():
-        return SizeEffect(UNVARYING if small.any() else TOO_SMALL)
+        verdict = UNVARYING if stage else UNFINISHED  # a few counts may tie by chance
+        return SizeEffect(verdict if small.any() else TOO_SMALL)
     if stage < 3 and np.array_equal(small[: len(large)], large) and large.any():
         if (_distinct(large) - 1).sum() >= SAME_SEED_VALUES[stage]:
             return SizeEffect(IGNORED)
