@@ -23,9 +23,9 @@ from locum.inference.validation import distance_to_posterior, validate
 from locum.problem.arrays import Matrix, Vector
 from locum.problem.limits import DESIGN_RUNS
 from locum.problem.runs import Runs
-from locum.workflows.calibrate.checks import rounding_cautions
 from locum.workflows.calibrate.problem import CalibrationProblem, nearest_runs, pilot_posterior
 from locum.workflows.calibrate.result import PosteriorFit, conclude
+from locum.workflows.calibrate.rounding import rounding_cautions, rounding_checks
 from locum.workflows.calibrate.training_data import TrainingData, read_failures
 from locum.workflows.result import Result
 from locum.workflows.strategy import Notes, Propose, Say, Stop
@@ -77,9 +77,11 @@ class FixedDesign:
         training = self.problem.enough_training_data(runs)
         with one_thread():
             fit = self._fit(training, rng, say)
-            rounded = rounding_cautions(self.problem, training)
+            emulator = fit.posterior.target_emulator.emulator
+            rounded = rounding_cautions(self.problem, training, emulator)
             advice = self._advice(fit, stopped)
-            if rounded:
+            checks = rounding_checks(self.problem, training, emulator)
+            if rounded or not all(check.passed for check in checks):
                 advice = f"Mend any rounded outputs first. If that does not help: {advice}"
             found = conclude(self.problem, fit, self.name, advice, rng)
         return replace(found, cautions=(*rounded, *found.cautions))
