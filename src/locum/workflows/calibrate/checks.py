@@ -15,7 +15,6 @@ from locum.inference.sampling import PosteriorSample
 from locum.problem.arrays import Matrix, Vector
 from locum.problem.errors import listed
 from locum.workflows.calibrate.discrete import missing_runs
-from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.training_data import Failures, TrainingData
 from locum.workflows.result import Check
 
@@ -31,8 +30,6 @@ MAX_UNSEEN_SHARE = 0.03  # of the posterior, that may lie where runs were lost
 # The posterior presses against a failure region if, stretched about its mean by this factor, it
 # has this share inside the region.
 PRESSING_STRETCH, PRESSING_SHARE = 1.3, 0.02
-MAX_ROUNDING = 2.0  # standard errors: rounding to a coarser unit can move a value by more than one
-MAX_DECIMALS = 12  # beyond this, rounding cannot be told from a double's own precision
 
 
 def sampler_check(sample: PosteriorSample) -> Check:
@@ -229,39 +226,3 @@ def failure_cautions(training: TrainingData, failures: Failures, theta: Matrix) 
         else:
             found.append("The model fails in a region away from the posterior, which has no mass.")
     return found
-
-
-def rounding_cautions(problem: CalibrationProblem, training: TrainingData) -> list[str]:
-    """Warn of outputs saved with too few digits for their targets, which no more runs can mend.
-
-    Whole numbers may be exact, as counts are, so only outputs with decimals are in doubt.
-    """
-    names = problem.targets.fitted().outputs
-    units = np.array(
-        [_rounding_unit(training.outputs[:, training.output_names.index(n)]) for n in names]
-    )
-    errors = problem.output_errors[[problem.targets.outputs.index(name) for name in names]]
-    sizes = np.where(units < 1, units / errors, 0)
-    if not (coarse := np.flatnonzero(sizes > MAX_ROUNDING)).size:
-        return []
-    worst = int(np.nanargmax(sizes))
-    return [
-        f"The runs give {listed(names[k] for k in coarse)} to the nearest {sizes[worst]:.0f} "
-        f"standard errors of the target at worst ({units[worst]:g} for {names[worst]}). Such "
-        "rounding can bias the posterior, however many runs there are. Save them with more "
-        "digits, or set use = validate for those targets."
-    ]
-
-
-def _rounding_unit(values: Vector) -> float:
-    """The last decimal place in use; zero if there is no sign of rounding.
-
-    Some programs keep the digits of a value that would round to zero, so a few may be off the grid.
-    """
-    for decimals in range(MAX_DECIMALS if np.ptp(values) else 0):
-        unit = 10.0**-decimals
-        on_grid = np.isclose(values, values.round(decimals), rtol=1e-13, atol=0)
-        large = np.abs(values) > unit / 2
-        if large.any() and on_grid[large].all() and on_grid.mean() > 0.5:
-            return unit
-    return 0.0

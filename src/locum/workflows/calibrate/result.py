@@ -26,6 +26,7 @@ from locum.workflows.calibrate.likelihood_checks import likelihood_cautions
 from locum.workflows.calibrate.mode import with_emulated_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.propagation import judge_over_propagated
+from locum.workflows.calibrate.rounding import rounding_checks
 from locum.workflows.calibrate.training_data import Failures, TrainingData
 from locum.workflows.result import Check, Result
 
@@ -130,6 +131,7 @@ def conclude(
         *value_checks(training, advice),
         *checks.failure_checks(fit.failures, theta),
         *checks.flat_checks(problem.flat_outputs(training), advice),
+        *rounding_checks(problem, training, emulator),
         checks.sampler_check(fit.sample),
         fit_check,
     )
