@@ -15,15 +15,15 @@ from locum.problem.errors import located
 def with_values(frame: pd.DataFrame, whole: Collection[str] = ()) -> pd.DataFrame:
     """The table for users: one column for each category, and the `whole` inputs as integers."""
     for name, own in categories_in(map(str, frame.columns)).items():
-        is_one = frame[list(own)].to_numpy() == 1
+        is_one = frame[list(own)].to_numpy(float, na_value=np.nan) == 1
         values = np.array([*own.values(), None], object)
         column = values[np.where(is_one.any(axis=1), is_one.argmax(axis=1), -1)]
         position = min(list(frame.columns).index(each) for each in own)
         frame = frame.drop(columns=list(own))
         frame.insert(position, name, pd.Series(column, frame.index).infer_objects(), True)
     for name in (name for name in whole if list(frame.columns).count(name) == 1):
-        if frame[name].dtype == float and (frame[name] % 1 == 0).all():
-            frame = frame.astype({name: "int64"})
+        if frame[name].dtype == float and (frame[name].dropna() % 1 == 0).all():
+            frame = frame.astype({name: "Int64" if frame[name].hasnans else "int64"})
     return frame
 
 

@@ -129,6 +129,13 @@ class Discrete:
         points[:, column] = (value - 0.5) * 1e9 if column in self.indicators else value
         return self.snap(points)
 
+    def rows_for_values(self, samples: Matrix, tried: Matrix, least: int) -> Indices:
+        """The first samples that give each value of a category this many points with `tried`."""
+        missing = least - tried[:, self.indicators].sum(axis=0).astype(int)
+        pairs = zip(self.indicators, np.maximum(missing, 0), strict=True)
+        rows = [np.flatnonzero(samples[:, column])[:count] for column, count in pairs]
+        return np.unique(np.concatenate([self.whole[:0], *rows]))
+
     def cells(self, point: Vector) -> Matrix:
         """This point in every cell. See `count` first."""
         ranges = [np.arange(low, high + 1) for low, high in zip(self.low, self.high, strict=True)]
