@@ -8,6 +8,7 @@ import pandas as pd
 
 from locum.decision.paired import are_highest, critical_value
 from locum.decision.thresholds import TOLERANCE
+from locum.problem.categories import declared
 from locum.problem.errors import LocumError, listed
 from locum.problem.marginals import Marginal
 from locum.workflows.dsa.base_case import BEST_DRAW
@@ -244,6 +245,13 @@ def _on_inputs(design: Design) -> list[str]:
         for first, second in design.pairs
         if {first, second} <= base.posterior.keys()
     ]
+    discrete = declared(name for name in base.posterior if base.is_whole(name))
+    if discrete and len(declared(base.posterior)) > 1:
+        cautions.append(
+            f"The base case has the likeliest combination of {listed(discrete)}. When another "
+            "calibrated parameter is moved, that can change in a step, to keep the fit. A "
+            "threshold may lie at such a step: points.csv shows the values on each side."
+        )
     beyond = [
         name
         for name, draws in base.posterior.items()

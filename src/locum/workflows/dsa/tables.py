@@ -17,6 +17,7 @@ from locum.decision.ties import tied
 from locum.problem.arrays import Array, Matrix
 from locum.problem.categories import (
     category_of,
+    declared,
 )
 from locum.workflows.cea.tables import icer_table
 from locum.workflows.dsa.design import Evaluations, Move
@@ -70,7 +71,7 @@ def _inputs(search: DsaState) -> pd.DataFrame:
         rows.append({"parameter": name, "base": value, "calibrated": name in base.posterior})
         if each := search.found.design.ranges.get(name):
             rows[-1] |= {"low": each.low, "high": each.high, "ends": each.source}
-            rows[-1] |= {"is_cut": each.is_cut, "followers": len(base.followers(name))}
+            rows[-1] |= {"is_cut": each.is_cut, "followers": len(declared(base.followers(name)))}
             rows[-1] |= {"values_run": search.lines[name].values_run}
     counts = dict.fromkeys(("followers", "values_run"), "Int64")
     columns = ["parameter", "base", "low", "high", "ends", "is_cut", "calibrated", *counts]

@@ -33,6 +33,7 @@ from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Stop, Wa
 # The first design has this many runs, and more for each parameter: enough to fit a plane and test
 # it. A larger one would leave fewer runs to be chosen.
 FIRST_RUNS, FIRST_RUNS_PER_PARAMETER = 12, 2
+RUNS_PER_VALUE = 3  # of a category, however rare: the fewest that show a level, a slope and a miss
 MIN_RUNS = 60  # so many random runs meet any 5% of the samples with a probability of 95%
 # The share of each tolerance that it aims for, by whether the model is noisy. Each bound holds for
 # one of many figures, so a margin is wise; but with noise, 0.7 would take twice the runs.
@@ -232,6 +233,8 @@ class SampleEmulation:
         tried, samples = known.points[self.is_typical(known) | ~known.worked], self.sample.points
         rows = list(self.sample.rows_for_corners(tried)) if self.exploration.corners else []
         seen = {point.tobytes() for point in tried}
+        rare = self.domain.discrete.rows_for_values(samples[::-1], tried, RUNS_PER_VALUE)
+        rows += [row for row in len(samples) - 1 - rare if samples[row].tobytes() not in seen]
         unseen = (row for row in range(len(samples)) if samples[row].tobytes() not in seen)
         more = islice(unseen, max(self.exploration.min_runs - len(tried) - len(rows), 0))
         return np.array([*rows, *more], int)
@@ -239,7 +242,10 @@ class SampleEmulation:
     def is_typical(self, known: SampleRuns) -> Mask:
         """Runs among the samples. Runs that held a parameter at its mean do not count."""
         varied = (known.points != self.domain.prior.means) | (np.ptp(self.sample.points, 0) == 0)
-        varied |= self.domain.discrete.mask  # whose held values are as typical as any
+        # A discrete parameter is often at its held value, so it tells only if all of them are.
+        held = [n for p in self.domain.prior.parameters if not p.calibrate for n in p.names]
+        own = self.domain.discrete.mask & np.isin(self.domain.names, held)
+        varied[:, self.domain.discrete.mask] = (varied[:, own].any(axis=1) | ~own.any())[:, None]
         is_near = varied.all(axis=1) & (self.sample.remoteness(known.points) == 0)
         return ((known.steps >= 0) | is_near) & known.worked
 
