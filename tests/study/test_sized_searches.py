@@ -88,6 +88,19 @@ def test_a_best_fit_is_within_the_errors_and_confirmed_by_large_runs(tmp_path, m
     assert history.individuals.sum() < 100 * FULL_SIZE
 
 
+@pytest.mark.parametrize("a", [UNIT, {"value": 0.3}])
+def test_a_best_fit_tells_close_categories_apart(tmp_path, a):
+    """With b at 0.67, the least chi-squared is 4.5; with 0.2, it is 1,250."""
+
+    def model(inputs, seed):
+        return lines(inputs | {"b": float(inputs["b"][1:])}, seed)
+
+    parameters = {"a": a, "b": {"values": ["b0.67", "b0.7", "b0.2"]}}
+    found = study_of(tmp_path, model, parameters, TARGETS).optimize()
+    assert not failed(found) and found.best.b[0] == "b0.7" and found.loss < 2
+    assert found.summary["individuals"] < 200 * FULL_SIZE
+
+
 def test_a_resumed_search_chooses_the_sizes_of_an_unbroken_one(tmp_path):
     broken, whole = (study_of(tmp_path / n, lines, {"a": UNIT, "b": UNIT}, TARGETS) for n in "xy")
     broken.optimize(max_runs=30, max_individuals=100_000)
@@ -113,7 +126,7 @@ def test_small_trials_neither_win_by_luck_nor_bias_a_logarithm():
     problem = SearchProblem(np.array([0.5]), loss, one, one, np.zeros_like, np.copy, True)
     problem = replace(problem, sizing=Sizing(1, 1000, 1, np.ones(1)))
     assert abs(points[trials.losses.argmin(), 0] - 0.5) > 0.02
-    assert abs(points[fitted_best(problem, trials), 0] - 0.5) < 0.01
+    assert abs(points[fitted_best(problem, trials)[0], 0] - 0.5) < 0.01
     small = Trials(
         points[:140], trials.residuals[:140], trials.losses[:140], trials.find, sizes[:140]
     )

@@ -5,7 +5,9 @@ of its own, since the best continuous values may differ wholly between them. Whe
 many for that, only the neighbours of the best are searched, until none of them is better.
 
 The state holds the "done" cells, the "start" of the one under way, the trials "spent" on it and its
-"inner" state. It also has the residual search's "minima", from all cells. Ledgers store these keys.
+"inner" state. It also has the residual search's "minima", from all cells. Where the trials
+have sizes, it has the "leader": the point whose fitted loss is least, and that loss.
+Ledgers store these keys.
 """
 
 from collections.abc import Callable
@@ -16,6 +18,7 @@ from numpy.random import Generator
 
 from locum.optimizers.box import Box
 from locum.optimizers.constraints import inside, projected, repaired
+from locum.optimizers.least_squares.residual import MAX_NOISE_SHARE, fitted_best
 from locum.optimizers.search import Move, Search, SearchProblem, State, Trials
 from locum.problem.arrays import Indices, Matrix, Vector
 
@@ -24,6 +27,7 @@ MAX_CELLS = 30  # that are all searched
 REACH = 4  # the neighbours of a whole number lie at every power of this
 MAX_FAILURES = 10  # after which a cell with no result at all is left
 NOISY_SHARE = 0.6  # of the budget, shared among the cells; the rest goes to the best
+REPLICATES = 4  # trials at a time in a cell that is one point; they double its individuals
 TRIES = 1000  # random points among which one is sought that meets the constraints in a cell
 
 
@@ -71,8 +75,21 @@ class Cell:
             row = trials.find(self.lift(problem.repair(point[None]))[0])
             return None if row is None else int(np.searchsorted(rows, row))
 
+        sizes = None if trials.sizes is None else trials.sizes[rows]
         points = trials.points[rows][:, ~self.box.prior.discrete.mask]
-        return Trials(points, trials.residuals[rows], trials.losses[rows], find)
+        return Trials(points, trials.residuals[rows], trials.losses[rows], find, sizes)
+
+    def fitted_best(self, trials: Trials) -> tuple[int, float]:
+        """Of trials that have sizes: the row of this cell's best, and its fitted loss."""
+        rows, view, problem = self.rows(trials), self.view(trials), self.problem
+        if not np.isfinite(view.losses).any():
+            return 0, np.inf
+        if len(problem.start):
+            row, loss = fitted_best(problem, view)
+            return int(rows[row]), loss
+        mean, variance, total = _pooled(view)
+        loss = float(problem.loss(np.sqrt(mean**2 + variance / total)))
+        return int(rows[view.losses.argmin()]), loss
 
     def feasible_start(self) -> Vector | None:
         """`point`, or one of its cell that meets the constraints."""
@@ -80,6 +97,37 @@ class Cell:
         tries = np.random.default_rng(0).random((TRIES, len(start)))
         tries = np.vstack([projected(self.slack, start) if len(start) else start, tries])
         return next(iter(self.lift(tries[inside(self.slack, tries)][:1])), None)
+
+
+def best_of_cells(box: Box, problem: SearchProblem, trials: Trials) -> int:
+    """The row of the best trial by the fitted residuals of its own cell."""
+    labels = box.prior.discrete.labels(box.from_unit(trials.points))
+    points = trials.points[np.unique(labels, return_index=True)[1]]
+    found = [Cell(box, problem, point).fitted_best(trials) for point in points]
+    return min(found, key=lambda each: each[1])[0]
+
+
+def _pooled(view: Trials) -> tuple[Vector, Vector, float]:
+    """Of replicates: their mean residuals, the variances of one individual, and the individuals."""
+    assert view.sizes is not None
+    worked = np.isfinite(view.losses)
+    residuals, sizes = view.residuals[worked], view.sizes[worked]
+    mean = sizes @ residuals / sizes.sum()
+    return mean, sizes @ (residuals - mean) ** 2 / max(len(sizes) - 1, 1), float(sizes.sum())
+
+
+def _replicates(problem: SearchProblem, view: Trials) -> Move | None:
+    """For a cell that is one point: larger trials, until its loss is known or is beaten."""
+    assert problem.sizing is not None
+    sizing, points = problem.sizing, np.zeros((REPLICATES, 0))
+    if np.isfinite(view.losses).sum() < REPLICATES:
+        return Move(points, {}) if len(view) < MAX_FAILURES else None
+    mean, variance, total = _pooled(view)
+    full = sizing.full(variance / sizing.reference)
+    least = float(problem.loss(np.maximum(np.abs(mean) - 2 * np.sqrt(variance / total), 0)))
+    if least > sizing.to_beat or MAX_NOISE_SHARE * total >= sizing.within(full):
+        return None
+    return Move(points, {"full_size": full}, sizing.within(total / REPLICATES))
 
 
 @dataclass(frozen=True)
@@ -96,10 +144,17 @@ class CellSearch:
                 if (start := self._next_cell(trials, state)) is None:
                     return None
                 state |= {"start": start.tolist(), "spent": 0, "inner": {}}
-            cell = Cell(self.box, self.problem, np.array(state["start"]))
+            problem, (_, to_beat) = self.problem, state.get("leader", (None, np.inf))
+            if problem.sizing:
+                problem = replace(problem, sizing=replace(problem.sizing, to_beat=to_beat))
+            cell = Cell(self.box, problem, np.array(state["start"]))
             if move := self._within(cell, trials, state, n, rng):
                 spent = state["spent"] + len(move.points)
-                return Move(cell.lift(move.points), state | {"spent": spent, "inner": move.state})
+                state |= {"spent": spent, "inner": move.state}
+                state |= {key: move.state[key] for key in move.state.keys() & {"full_size"}}
+                return Move(cell.lift(move.points), state, move.size)
+            if problem.sizing and (best := cell.fitted_best(trials))[1] < to_beat:
+                state |= {"leader": [trials.points[best[0]].tolist(), best[1]]}
             minima = [*state["minima"], *state["inner"].get("minima", ())]
             state |= {"done": [*state["done"], self._key(cell.point)], "start": None}
             state |= {"minima": minima}
@@ -108,6 +163,8 @@ class CellSearch:
         self, cell: Cell, trials: Trials, state: State, n: int, rng: Generator
     ) -> Move | None:
         problem = cell.problem
+        if not len(problem.start) and problem.sizing:
+            return _replicates(problem, cell.view(trials))
         if not len(problem.start):
             wanted = problem.budget if problem.noisy else 1
             missing = wanted - max(len(cell.rows(trials)), state["spent"])
@@ -117,7 +174,7 @@ class CellSearch:
             return Move(problem.start[None], {})
         has_failed = len(view) >= MAX_FAILURES and not np.isfinite(view.losses).any()
         is_spent = problem.noisy and not is_last and state["spent"] >= NOISY_SHARE * problem.budget
-        if has_failed or is_spent:
+        if has_failed or (is_spent and not problem.sizing):
             return None
         if (key := cell.point.tobytes()) not in self._live:
             self._live.clear()
@@ -128,6 +185,7 @@ class CellSearch:
         """The start of its search. With noise, the best cell is searched once more at the end."""
         discrete, done = self.box.prior.discrete, state["done"]
         best = trials.points[trials.losses.argmin()]
+        best = np.array(state["leader"][0]) if "leader" in state else best
         theta = self.box.from_unit(best[None])[0]
         if discrete.count <= MAX_CELLS:
             others = discrete.cells(theta)
@@ -141,6 +199,7 @@ class CellSearch:
             if (start := Cell(self.box, self.problem, point).feasible_start()) is not None:
                 return start
         is_over = len({*map(tuple, done)}) < len(done) or discrete.mask.all()
+        is_over |= self.problem.sizing is not None  # every close cell has then been refined
         return best if self.problem.noisy and not is_over else None
 
     def _key(self, point: Vector) -> list[float]:

@@ -14,6 +14,7 @@ from locum.problem.arrays import Vector
 # The loss of one trial's noise, as a share of the decrease that is sought. A step then stands two
 # sds clear of the noise under χ². A smaller share saves runs and costs individuals.
 NOISE_SHARE = 0.25
+SURE_RATIO = 2.0  # a judgement: a coarse fit seldom doubles a loss, beyond the errors' own
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Sizing:
     high: float
     reference: float  # the size of a trial whose noise variance the models state
     errors: Vector  # of the targets, in the units of the residuals
+    to_beat: float = np.inf  # the least loss elsewhere; a minimum far above it needs no precision
 
     def full(self, variance: Vector) -> float:
         """The full size, given the variances of a reference trial. It may be out of range."""
@@ -29,6 +31,10 @@ class Sizing:
 
     def within(self, size: float) -> float:
         return float(np.clip(size, self.low, self.high))
+
+    def is_beaten(self, loss: Loss, found: float) -> bool:
+        """Whether a loss that was found with small trials is surely above `to_beat`."""
+        return found > SURE_RATIO * self.to_beat + float(loss(self.errors))
 
     def share(self, loss: Loss, decrease: float) -> float:
         """The share of the full size that is enough to find this decrease in the loss."""

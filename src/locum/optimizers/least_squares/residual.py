@@ -28,6 +28,7 @@ from locum.optimizers.least_squares.gauss_newton import GaussNewton
 from locum.optimizers.least_squares.jacobian import ResidualModel, SlopeVariances, fit_residuals
 from locum.optimizers.loss import CHI2
 from locum.optimizers.search import Move, SearchProblem, State, Trials, targets_met
+from locum.optimizers.sizing import NOISE_SHARE
 from locum.problem.arrays import Indices, Matrix, Vector
 
 # Lengths are shares of a parameter's range. None of these values is derived. They affect the
@@ -154,7 +155,7 @@ class Residual:
         if (sizing := self.problem.sizing) is None:
             return
         full = sizing.full(local.model.noise_variance)
-        gap = local.loss - min(state.minima, default=np.inf)
+        gap = self._gap(state, local)
         if state.polishing or gap <= 0:
             state.full_size = full
         share = sizing.share(self.problem.loss, max(expected_decrease, gap))
@@ -162,6 +163,11 @@ class Residual:
         wanted = max(wanted, min(MAX_NOISE_SHARE * state.individuals, MAX_FULL_SIZES * full))
         state.size = sizing.within(min(wanted, MAX_GROWTH * (state.size or sizing.reference)))
         state.individuals += count * state.size
+
+    def _gap(self, state: ResidualState, local: GaussNewton) -> float:
+        """How far this descent is above the least loss that is known."""
+        gap, sizing = local.loss - min(state.minima, default=np.inf), self.problem.sizing
+        return gap if sizing is None else max(gap, NOISE_SHARE * (local.loss - sizing.to_beat))
 
     def _run_noise(self, model: ResidualModel) -> Vector:
         """The variance of one run's residuals."""
@@ -183,12 +189,14 @@ class Residual:
 
     def _restart(
         self, trials: Trials, state: ResidualState, local: GaussNewton, rng: Generator
-    ) -> Move:
+    ) -> Move | None:
         minima = [*state.minima, local.loss]
         after = ResidualState(len(trials), minima=minima, smoothed_best=state.smoothed_best)
         after.full_size = state.full_size
         if not self._has_restarted_enough(minima, local):
             return Move(self._random_starts(1, rng), after.stored())
+        if (sizing := self.problem.sizing) and sizing.is_beaten(self.problem.loss, min(minima)):
+            return None
         best = np.array(state.smoothed_best or trials.points[trials.losses.argmin()])
         after = replace(after, since=0, polishing=True, centre=best.tolist(), size=state.size)
         return Move(local.probes(best, 1, PROBE_SIZE[False], rng), after.stored(), after.size)
@@ -248,7 +256,7 @@ class Residual:
     def _has_converged(
         self, state: ResidualState, local: GaussNewton, expected_decrease: float
     ) -> bool:
-        gap = local.loss - min(state.minima, default=np.inf)
+        gap = self._gap(state, local)
         # The first descent to reach a minimum moves on early. The second refines it.
         again = state.polishing or gap > -SAME_MINIMUM_SHARE * local.loss
         tolerance = (
@@ -309,20 +317,30 @@ class Residual:
         ordered = np.sort(minima)
         distinct = 1 + int((np.diff(ordered) > SAME_MINIMUM_SHARE * ordered[1:] + noise / 2).sum())
         count = len(loss.groups)
-        is_good = loss.kind == CHI2 and min(minima) < count + 3 * np.sqrt(2 * count)
+        least = min(*minima, self.problem.sizing.to_beat if self.problem.sizing else np.inf)
+        is_good = loss.kind == CHI2 and least < count + 3 * np.sqrt(2 * count)
         return len(minima) >= 2 * distinct + (0 if is_good else 4)
 
     def _random_starts(self, n: int, rng: Generator) -> Matrix:
         return rng.uniform(*RESTART_RANGE, (n, len(self.problem.start)))
 
 
-def fitted_best(problem: SearchProblem, trials: Trials) -> int:
-    """The trial whose fitted loss is least, among those that are modelled around the luckiest."""
-    row = int(trials.losses.argmin())
-    model = model_at(problem, trials, row, SlopeVariances.first(problem), COLD_ROUNDS)[0]
-    best = trials.points[row] + model.offsets[problem.loss(model.at(model.offsets)).argmin()]
-    distances = np.abs(trials.points - best).sum(axis=1)
-    return int(np.where(np.isfinite(trials.losses), distances, np.inf).argmin())
+def fitted_best(problem: SearchProblem, trials: Trials) -> tuple[int, float]:
+    """The trial whose fitted loss is least, and that loss. The fit's own error counts in it.
+
+    The first fit is around the luckiest trial, and the second around the best of the first.
+    """
+    row, worked = int(trials.losses.argmin()), np.isfinite(trials.losses)
+    if worked.sum() <= INITIAL_PROBES:
+        return row, float(trials.losses[row])
+    variances = SlopeVariances.first(problem)
+    for _ in range(2):
+        model, variances = model_at(problem, trials, row, variances, COLD_ROUNDS // 2)
+        fitted = model.at(model.offsets)
+        best = problem.loss(fitted).argmin()
+        distances = np.abs(trials.points - trials.points[row] - model.offsets[best]).sum(axis=1)
+        row = int(np.where(worked, distances, np.inf).argmin())
+    return row, float(problem.loss(np.sqrt(fitted[best] ** 2 + model.level_variance)))
 
 
 def model_at(

@@ -61,12 +61,6 @@ def prepare(definition: Definition, keys: OptimizeKeys, options: Options) -> Set
         raise InputError(f"{definition.source}: no parameter is left to fit. Give one a range.")
     loss = keys.loss or (CHI2 if targets.fitted().has_departures.all() else DISTANCE)
     objective = Objective(domain, targets, loss, options.stochastic and not options.common_seeds)
-    if objective.individuals and domain.prior.discrete:
-        raise InputError(
-            f"{definition.place}.individuals: `locum optimize` cannot compare whole numbers or "
-            "categories on runs of unequal size.\nUse `locum calibrate`, whose mode.csv has the "
-            "best values; or remove individuals, and fix the size under [parameters]."
-        )
     if keys.stepwise and domain.prior.discrete:
         raise InputError(
             f"{definition.source}: --stepwise cannot fit whole numbers or categories. Leave it out."

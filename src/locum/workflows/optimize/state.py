@@ -84,4 +84,5 @@ class SearchState:
     @property
     def all_minima(self) -> list[float]:
         """The loss at the end of each descent, with those of the search under way."""
-        return [*self.minima, *ResidualState.read(self.inner).minima]
+        in_cell = self.inner.get("inner", {}).get("minima", ()) if "done" in self.inner else ()
+        return [*self.minima, *ResidualState.read(self.inner).minima, *in_cell]

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.random import Generator
 
 from locum.emulators.threads import one_thread
-from locum.optimizers.cell_search import CellSearch
-from locum.optimizers.least_squares.residual import INITIAL_PROBES, ResidualState, fitted_best
+from locum.optimizers.cell_search import CellSearch, best_of_cells
+from locum.optimizers.least_squares.residual import ResidualState, fitted_best
 from locum.optimizers.methods import build_search, usual_budget
 from locum.optimizers.search import Search, SearchProblem, targets_met
 from locum.optimizers.stage_check import misplaced_targets, stage_tests
@@ -95,7 +95,8 @@ class Optimize:
         return not is_wrapped and self.method in (AUTO, RESIDUAL)
 
     def _is_exploring(self, state: SearchState) -> bool:
-        return bool(self.objective.individuals) and not (self._is_plain_residual or state.refining)
+        weighs_sizes = state.refining or (self.method in (AUTO, RESIDUAL) and not self.stepwise)
+        return bool(self.objective.individuals) and not weighs_sizes
 
     @cached_property
     def _exploring_trials(self) -> int:
@@ -282,9 +283,9 @@ class Optimize:
         trials = record.trials
         if (smoothed := ResidualState.read(state.inner).smoothed_best) is not None:
             return int(np.abs(trials.points - smoothed).sum(axis=1).argmin())
-        if np.isfinite(trials.losses).sum() <= INITIAL_PROBES:
-            return int(trials.losses.argmin())
-        return fitted_best(self.search_problem(state), trials)
+        if self.objective.domain.prior.discrete:
+            return best_of_cells(self.objective.box, self.search_problem(state), trials)
+        return fitted_best(self.search_problem(state), trials)[0]
 
     def _winner(self, state: SearchState, record: TrialTable) -> Vector:
         if state.finalists is None:
