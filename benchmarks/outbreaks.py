@@ -40,7 +40,52 @@ def exact_counts(outputs, rng):
     return pd.DataFrame({"name": outputs.keys(), "value": outputs.values()})
 
 
-MODELS = {"town": (town.simulate, TOWN, exact_counts)}
+CAMP = {
+    "r0": {"distribution": "lognormal", "low": 1.5, "high": 3.5},
+    "control": {"distribution": "uniform", "low": 0.2, "high": 0.9},
+    "dispersion": {"distribution": "loguniform", "low": 0.2, "high": 5},
+    "fatality": {"distribution": "beta", "mean": 0.1, "sd": 0.04},
+}
+
+
+def camp(inputs, seed):
+    """SEIR in half-weeks, with superspreading, control from week 5, and deaths as a running total.
+
+    It was written after the method's defaults were fixed.
+    """
+    rng, size = np.random.default_rng(seed), 5000
+    susceptible, exposed, infectious, dead, outputs = size - 8, 4, 4, 0, {}
+    for week in range(1, 11):
+        onsets, r = 0, inputs["r0"] * (1 - inputs["control"] * (week >= 5))
+        for _ in range(2):
+            force = rng.gamma(inputs["dispersion"] * infectious, 0.6 * r / inputs["dispersion"])
+            new, ill = (
+                rng.binomial(susceptible, -np.expm1(-force / size)),
+                rng.binomial(exposed, 0.7),
+            )
+            ended = rng.binomial(infectious, 0.6)
+            susceptible, exposed, infectious = (
+                susceptible - new,
+                exposed + new - ill,
+                infectious + ill - ended,
+            )
+            onsets, dead = onsets + ill, dead + rng.binomial(ended, inputs["fatality"])
+        outputs |= {f"onsets_{week}": onsets} | ({f"deaths_{week}": dead} if week % 4 == 2 else {})
+    return outputs
+
+
+def surveillance(outputs, rng):
+    """Onsets are seen as Poisson counts with an exposure of 0.6, and deaths exactly."""
+    rows = [
+        {"name": name, "events": rng.poisson(0.6 * count), "exposure": 0.6}
+        if name.startswith("onsets")
+        else {"name": name, "value": count}
+        for name, count in outputs.items()
+    ]
+    return pd.DataFrame(rows)
+
+
+MODELS = {"town": (town.simulate, TOWN, exact_counts), "camp": (camp, CAMP, surveillance)}
 
 
 def town_filter(theta, cases, rng):

@@ -26,7 +26,7 @@ FIRST_SD, MIN_SD, FREE_SD, MAX_SD_OF_LOG_SD = 1.0, 0.01, 30.0, 0.5
 MAX_LOG_SD = 7.0  # keeps an extrapolated sd within a factor of a thousand of the usual one
 FAR = 1e3  # sds; it stands for an infinite end
 MIN_ITERATIONS, MAX_ITERATIONS, HALVINGS = 5, 15, 8  # they bound the time
-MIN_GAIN = 0.25  # in log posterior: the last step then moved the coefficients by under one sd
+MIN_GAIN = 0.1  # in log posterior: the last step then moved the coefficients by under half an sd
 
 
 def log_probability(low: Array, high: Array, mean: Array, sd: Array) -> Array:

@@ -13,16 +13,16 @@ from numpy.random import Generator
 from locum.emulators.realisations import ROUNDING, steps_of
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.problem.targets import (
+    BETA_BINOMIAL,
     BINOMIAL,
     LOGNORMAL,
     MULTINOMIAL,
+    NEGATIVE_BINOMIAL,
     NORMAL,
     POISSON,
-    UNKNOWN,
     Targets,
 )
 
-CAN_BE_DRAWN = (UNKNOWN, NORMAL, LOGNORMAL, POISSON, BINOMIAL, MULTINOMIAL)
 MAX_COUNT = 1e15  # NumPy draws no Poisson count above about 1e18
 # A run has died out if a series' total is this many times smaller than the data's. Any line gives
 # the right likelihood. This one is far from the data, and in the gap between an outbreak's modes.
@@ -31,7 +31,7 @@ MIN_CLEARANCE = 5.0  # errors of a total; one that is smaller cannot be told fro
 
 
 def cannot_be_drawn(targets: Targets) -> Mask:
-    return ~np.isin(targets.likelihoods, CAN_BE_DRAWN)
+    return targets.is_range | targets.is_estimated
 
 
 def observe(targets: Targets, outputs: Matrix, rng: Generator) -> Matrix:
@@ -44,9 +44,15 @@ def observe(targets: Targets, outputs: Matrix, rng: Generator) -> Matrix:
     values[:, rows] += normal[:, rows] * targets.se[rows]
     rows = kinds == LOGNORMAL
     values[:, rows] = positive[:, rows] * np.exp(normal[:, rows] * targets.sdlog[rows])
-    size = targets.size[rows := kinds == POISSON]
+    # An overdispersed count is a plain one whose rate, or probability, is drawn first.
+    shape = targets.dispersion[rows := kinds == NEGATIVE_BINOMIAL]
+    positive[:, rows] = rng.gamma(shape, positive[:, rows] / shape)
+    shape = targets.dispersion[rows := kinds == BETA_BINOMIAL]
+    share = np.clip(positive[:, rows], ROUNDING, 1 - ROUNDING)
+    positive[:, rows] = rng.beta(shape * share, shape * (1 - share))
+    size = targets.size[rows := np.isin(kinds, (POISSON, NEGATIVE_BINOMIAL))]
     values[:, rows] = rng.poisson(np.minimum(positive[:, rows] * size, MAX_COUNT)) / size
-    size = np.ceil(targets.size[rows := kinds == BINOMIAL]).astype(int)
+    size = np.ceil(targets.size[rows := np.isin(kinds, (BINOMIAL, BETA_BINOMIAL))]).astype(int)
     values[:, rows] = rng.binomial(size, np.minimum(positive[:, rows], 1)) / size
     for group in sorted({targets.groups[row] for row in np.flatnonzero(kinds == MULTINOMIAL)}):
         rows = (kinds == MULTINOMIAL) & (np.array(targets.groups) == group)

@@ -105,7 +105,7 @@ class RealChance:
             fit = self._fit(
                 found, Region.load(notes["region"]) if notes else self._whole_prior(rng)
             )
-            for _ in range(0 if notes else NARROWINGS):
+            for _ in range(0 if (runs.steps > 0).any() else NARROWINGS):
                 fit = self._fit(found, Region.around(self.domain.prior, self._wide_draws(fit, rng)))
             drawn = fit.posterior.sample(rng)
             return conclude(
