@@ -10,6 +10,8 @@ that it learns by regression, under an adaptive distance. It is also told when t
 would not know: at the first generation with every mean within 0.3 sd and every sd within 25%.
 """
 
+# ruff: noqa: NPY002  (pyABC draws from NumPy's global generator)
+
 import argparse
 import json
 import logging
@@ -91,9 +93,9 @@ def main():
                 print(json.dumps({"seed": job["seed"], "generations": found}), file=file)
             runs, error, ratio = found[-1]
             print(
-                f"seed {job['seed']}, {sum(job['data'])} cases: locum took {job['runs']} runs; pyABC "
-                f"was {'' if is_accurate(found[-1]) else 'not '}accurate after {runs}, with error "
-                f"{error:.2f} and an sd off by a factor of {ratio:.2f}"
+                f"seed {job['seed']}, {sum(job['data'])} cases: locum took {job['runs']} runs; "
+                f"pyABC was {'' if is_accurate(found[-1]) else 'not '}accurate after {runs}, with "
+                f"error {error:.2f} and an sd off by a factor of {ratio:.2f}"
             )
 
 
