@@ -197,8 +197,13 @@ def test_the_published_runs_give_the_reference_posterior(calibrate):
     assert found.trusted
 
 
-def test_outputs_rounded_beyond_their_targets_get_a_warning(calibrate):
+@pytest.mark.parametrize("stochastic", [False, True])
+def test_outputs_rounded_beyond_their_targets_are_named(calibrate, stochastic):
     runs, targets = table(), TARGETS.copy()
     runs["v"], targets.loc[1, ["value", "se"]] = (runs["v"] / 300).round(3), [3e-4, 3e-4]
-    warnings = calibrate(runs, targets, stochastic=True).summary["warnings"]
-    assert any("0.001 for v" in each and "3 standard errors" in each for each in warnings)
+    summary = calibrate(runs, targets, stochastic=stochastic).summary
+    failed = [
+        c["finding"] for c in summary["checks"] if c["name"] == "rounding" and not c["passed"]
+    ]
+    found = failed if stochastic else summary["warnings"]
+    assert any("0.001 for v" in each and "3 standard errors" in each for each in found)
