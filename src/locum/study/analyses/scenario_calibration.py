@@ -131,6 +131,7 @@ def _job(definition: Definition, set_by_any: set[str], asking: Options) -> Job:
         definition,
         by_hand,
         command=asking.command,
+        max_individuals=asking.max_individuals,
         method=keys.method,
         max_runs=keys.max_runs if asking.max_runs is None else asking.max_runs,
         batch=asking.batch or keys.batch,

@@ -120,7 +120,7 @@ def _case(definition: Definition, keys: PsaKeys, asking: Options) -> ScenarioPsa
         definition, by_hand, command=SCENARIOS, max_runs=keys.max_runs, batch=keys.batch
     )
     setup = psa.prepare(definition, keys, options)
-    options = replace(options, max_runs=asking.max_runs)
+    options = replace(options, max_runs=asking.max_runs, max_individuals=asking.max_individuals)
     return ScenarioPsa(definition, options, setup, *psa.psa_of(definition, keys, options))
 
 
