@@ -1,5 +1,6 @@
 """`individuals`, through an analysis that only spends runs of the sizes that it is told."""
 
+import json
 import sys
 import types
 from dataclasses import dataclass
@@ -139,6 +140,39 @@ def test_ask_and_tell_keep_the_limit_and_try_the_sizes():
     assert checks(told(own, rate)) == {"design": True, "seeds": True, "sizes": True}
 
 
+def test_a_result_on_the_runs_told_so_far_has_the_verdict_of_their_trial():
+    own = study(None)
+    for _ in range(3):
+        rows = own.ask(6, "spend")
+        own.tell(rows.assign(y=[crowded(row, row["seed"])["y"] for row in rows.to_dict("records")]))
+    result = own.analyse("spend")
+    assert result.summary["stopped"] == "no-simulator" and checks(result)["sizes"] is False
+
+
+def test_a_job_array_starts_with_the_trial_and_keeps_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", "")  # so that there is no sbatch
+    (tmp_path / "m.py").write_text("def f(inputs):\n    return {'y': 1}\n")
+    assert study("m.py:f").analyse("spend", detach=True, max_individuals=2 * TRIAL) is None
+    (batch,) = (json.loads(path.read_text()) for path in tmp_path.rglob("batch.json"))
+    assert [task["inputs"]["n"] for task in batch["tasks"]] == [1000] * 3 + [19_000] * 2 + [
+        1000
+    ] * 4
+    assert batch["whole"] == ["n"]
+
+
+def test_a_model_that_fails_at_the_centre_or_in_small_runs_is_still_tried():
+    def hollow(inputs, seed):
+        return {"y": 1 / (inputs["p"] != 0.30000000000000004) * rate(inputs, seed)["y"]}
+
+    def sparse(inputs, seed):
+        return total(inputs, seed) if inputs["n"] > 1000 else {"y": np.nan}
+
+    result = (own := study(hollow)).analyse("spend")
+    assert checks(result)["sizes"] and (own.export().status == "error").sum() == 5
+    with pytest.raises(InputError, match="divide"):
+        study(sparse).analyse("spend")
+
+
 @pytest.mark.parametrize(("model", "words"), [(total, "divide"), (ignoring, "ignores n")])
 def test_totals_and_an_ignored_size_stop_a_job_in_its_first_runs(model, words):
     own = study(model)
@@ -152,6 +186,7 @@ def test_totals_and_an_ignored_size_stop_a_job_in_its_first_runs(model, words):
 
 def test_a_mean_that_depends_on_size_is_not_trusted_until_small_runs_are_left_out():
     assert checks(study(crowded).analyse("spend"))["sizes"] is False
+    assert study(crowded, low=200_000).all().trusted
     result = study(crowded, low=200_000).analyse("spend")
     assert result.trusted and result.tables["seen"].n.min() == 200_000
 
@@ -160,7 +195,7 @@ def test_a_new_range_loses_no_run_and_outdates_nothing():
     before = study().analyse("spend").summary
     for sizes in ({"low": 10, "high": 50_000}, {"low": 30_000, "high": 10**8}):
         assert list((own := study(**sizes)).all().analyses.state) == ["skipped"]
-        assert own.analyse("spend").summary == before
+        assert own.analyse("spend").summary | {"request": {}} == before | {"request": {}}
 
 
 def test_runs_made_when_the_size_was_a_fixed_parameter_are_used_and_their_result_stands():

@@ -176,7 +176,8 @@ def _as_told(workspace: Workspace, plan: Plan, analysis: AnalysisRecord) -> Outc
         if isinstance(found, Outcome):
             return found
         analysis = next(each for each in ledger.analyses() if each.id == analysis.id)
-    return Outcome.of(plan.runs(ledger, analysis), analysis.notes, NO_SIMULATOR)
+    outcome = Outcome.of(plan.runs(ledger, analysis), analysis.notes, NO_SIMULATOR)
+    return replace(outcome, trials=plan.trials(ledger, analysis))
 
 
 def _await_orphans(workspace: Workspace, progress: Progress) -> None:

@@ -11,7 +11,7 @@ from locum import __version__
 from locum.files.writing import write_json
 from locum.study.analyses import ANALYSES
 from locum.study.analyses.analysis import Analysis, declared_analyses
-from locum.study.requests import REQUEST, unmet_request
+from locum.study.requests import unmet_request
 from locum.study.results import FORMAT, SUMMARY, ResultsFolder
 from locum.study.spec.loading import Definition
 from locum.workflows.result import Check, leading_kind
@@ -28,13 +28,13 @@ def record_all(
     study: Definition,
     folder: ResultsFolder,
     steps: Sequence[Mapping[str, Any]],
-    runs: int,
+    spent: Mapping[str, int],
     stopped: str,
     seed: int,
 ) -> None:
     summary = {
         "method": ALL,
-        "runs": runs,
+        **spent,
         "stopped": stopped,
         "analyses": list(steps),
         "version": __version__,
@@ -43,9 +43,6 @@ def record_all(
         "seed_is_the_studys": seed == study.seed,
         "format": FORMAT,
     }
-    requests = [folder.summary(step["analysis"]).get(REQUEST, {}) for step in steps]
-    if spent := [each["individuals"] for each in requests if "individuals" in each]:
-        summary["individuals"] = sum(spent)
     _write(folder, _judged(study, folder, summary))
 
 

@@ -58,9 +58,10 @@ class Prepared:
     setup: Setup
 
     @property
-    def chooses_sizes(self) -> bool:
+    def size_ranges(self) -> list[list[int]]:
+        """Of each of its models whose size locum chooses."""
         studies = (self.definition, *(own for own, _ in self.setup.models))
-        return any(each.space.individuals for each in studies)
+        return [[own.low, own.high] for each in studies if (own := each.space.individuals)]
 
 
 @dataclass
@@ -104,7 +105,7 @@ class Session:
                 setup.needs, definition.output_names(table.output_names), f"{table.name} has"
             )
         prepared = Prepared(definition, options, setup)
-        if options.max_individuals is not None and not prepared.chooses_sizes:
+        if options.max_individuals is not None and not prepared.size_ranges:
             raise InputError(f"{definition.place}: {NO_SIZES}")
         return prepared
 
@@ -196,9 +197,10 @@ class Session:
                 "calls": sum(calls),
                 "files": list(writers_of(result)),
             }
-            if prepared.chooses_sizes:
+            if prepared.size_ranges:
                 sizes.account(first[0])  # its probes
                 request |= {"max_individuals": sizes.total, "individuals": sizes.spent}
+                request |= {"sizes": prepared.size_ranges}
                 total = individuals_behind(result, [*ended.values()])
                 result = result.adding(details={"individuals": total})
             whole = [p.names[0] for p in prepared.definition.space.parameters if p.integer]

@@ -176,7 +176,10 @@ class SizeTrials:
     def require_usable(self, trial: SizeTrial | None) -> None:
         """Raises if no run could be of use."""
         if trial is not None and trial.verdict in FATAL:
-            raise InputError(self.fault(trial))
+            raise InputError(
+                f"{self.fault(trial)}\nThe ledger remembers these runs. If you mend a file that "
+                "locum does not watch, list it in `depends`, or change `version`."
+            )
 
     def fault(self, trial: SizeTrial | None) -> str:
         """What is wrong with the model, and how to mend it. Empty if nothing is known to be."""

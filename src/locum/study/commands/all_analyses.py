@@ -6,11 +6,13 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from locum.problem.errors import InputError, LocumError
 from locum.problem.runs import ERROR, LOST
 from locum.store.ledger import Ledger
+from locum.store.records import IMPORTED
 from locum.study.analyses.analysis import Analysis, analysis_named
 from locum.study.commands.ask_tell import ask
 from locum.study.jobs import ExecutionOptions, require_loadable
@@ -26,7 +28,7 @@ from locum.study.verification import read_tested, update_verdicts
 from locum.workflows.strategy import BUDGET, CONVERGED, NO_SIMULATOR
 
 DONE, SKIPPED, WAITING, NOT_STARTED = "done", "skipped", "waiting", "not started"
-MIN_FIRST_RUNS = 10  # of the smallest size; no emulator is fitted to fewer
+SPENT = "{} is spent; raise it"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -131,7 +133,7 @@ class AllAnalyses:
             for analysis in declared:
                 require_free(session.folder, analysis)
                 prepared[analysis.name] = session.prepare(analysis, {"batch": self.batch})
-        if self.max_individuals is not None and not any(x.chooses_sizes for x in prepared.values()):
+        if self.max_individuals is not None and not any(x.size_ranges for x in prepared.values()):
             raise InputError(f"{study.place}: {NO_SIZES}")
         models = {each.definition.owner: each.definition for each in prepared.values()}
         further = [own for each in prepared.values() for own, _ in each.setup.models]
@@ -146,7 +148,7 @@ class AllAnalyses:
             left -= sum(folder.summary(each["analysis"])[REQUEST]["calls"] for each in earlier)
             left = min(left, prepared.options.max_runs or left)  # its own table's limit holds too
         most = prepared.options.max_individuals
-        if self.max_individuals is not None and prepared.chooses_sizes:
+        if self.max_individuals is not None and prepared.size_ranges:
             requests = (folder.summary(each["analysis"])[REQUEST] for each in earlier)
             rest = max(self.max_individuals - sum(x.get("individuals", 0) for x in requests), 0)
             most = rest if most is None else min(rest, most)
@@ -156,10 +158,10 @@ class AllAnalyses:
             return
         limits = {"max_runs": left, "max_individuals": most}
         flags, own = {**limits, "batch": self.batch}, prepared.options.individuals
-        is_spent = most is not None and own is not None and most < MIN_FIRST_RUNS * own.low
+        is_spent = most is not None and own is not None and most < own.low
         if is_spent or (left is not None and not self._can_start(analysis, flags)):
             flag = "--max-individuals" if is_spent else "--max-runs"
-            step.update(reason=f"{reason}, but {flag} is spent; raise it")
+            step.update(reason=f"{reason}, but {SPENT.format(flag)}")
             return
         session.progress.note(f"{prepared.setup.title}: {reason}")
         if self._wanted:
@@ -168,11 +170,24 @@ class AllAnalyses:
                 step.update(state=WAITING)
                 return
         before = self._calls()
-        if session.analyse(analysis, flags, self.execution, self.seed, alone=False) is None:
-            step.update(state=WAITING, reason="make the runs of `locum ask --for all`")
+        try:
+            result = session.analyse(analysis, flags, self.execution, self.seed, alone=False)
+        except LocumError as error:
+            # What an analysis needs to give any result is known only once it has chosen its sizes.
+            if isinstance(error, InputError) or most is None or not self._is_cut(analysis):
+                raise
+            step.update(reason=f"{reason}, but {SPENT.format('--max-individuals')}")
         else:
             step.update(state=DONE, reason=reason)
+            if result is None:
+                step.update(state=WAITING, reason="make the runs of `locum ask --for all`")
         step.update(new_runs=self._calls() - before)
+
+    def _is_cut(self, analysis: Analysis) -> bool:
+        """Whether its latest job stopped at a budget."""
+        with self._ledger() as ledger:
+            jobs = [each for each in ledger.analyses() if each.command.split()[0] == analysis.name]
+        return bool(jobs) and jobs[-1].stopped == BUDGET
 
     def _can_start(self, analysis: Analysis, flags: dict[str, Any]) -> bool:
         """With what is left of the budget. It was prepared before, so nothing else is wrong."""
@@ -205,6 +220,8 @@ class AllAnalyses:
         limit = summary[REQUEST].get("max_individuals")
         if summary["stopped"] == BUDGET and limit is not None and (most is None or most > limit):
             return "more individuals are allowed"
+        if not summary["trusted"] and summary[REQUEST].get("sizes", []) != prepared.size_ranges:
+            return "other sizes are allowed"
         if summary["stopped"] == NO_SIMULATOR and prepared.options.by_hand:
             return "it was not finished"
         if self.execution.retry_failed and self._has_failed_runs():
@@ -221,7 +238,8 @@ class AllAnalyses:
         stopped = next((each for each in stops if each != CONVERGED), CONVERGED)
         with folder.locked():
             update_verdicts(study, folder)
-            record_all(study, folder, self._steps, self._calls(), stopped, self.seed)
+            spent = {"runs": self._calls(), **self._individuals()}
+            record_all(study, folder, self._steps, spent, stopped, self.seed)
             self._report(formats)
 
     def _warn_of_leftovers(self) -> None:
@@ -264,6 +282,15 @@ class AllAnalyses:
         """Of any model, by any command."""
         with self._ledger() as ledger:
             return sum(record.calls for record in ledger.analyses())
+
+    def _individuals(self) -> dict[str, int]:
+        """In the runs that `_calls` counts, if locum chooses any model's size."""
+        if not (names := self.session.definition.size_names):
+            return {}
+        with self._ledger() as ledger:
+            models = [model for model in ledger.counts() if model.seeding != IMPORTED]
+            sizes = ledger.runs(models, with_replicates=True).points(names)
+        return {"individuals": int(np.nan_to_num(sizes).max(axis=1).sum())}
 
     def _has_failed_runs(self) -> bool:
         with self._ledger() as ledger:

@@ -66,9 +66,7 @@ def export(workspace: Workspace, progress: Progress, runs: Runs | None = None) -
 
 def with_whole_sizes(table: pd.DataFrame, study: Definition) -> pd.DataFrame:
     """So that a size is printed as 1000000, which any program reads as a whole number."""
-    studies = (study, *study.scenarios.values())
-    models = [spec for each in studies for spec in (each.simulator, *each.own_simulators.values())]
-    names = {spec.individuals.input for spec in models if spec.individuals} & set(table.columns)
+    names = table.columns.intersection(study.size_names)
     return table.astype({name: "Int64" for name in names if not (table[name] % 1 > 0).any()})
 
 

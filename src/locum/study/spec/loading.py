@@ -220,6 +220,13 @@ class Definition:
         return {name: own for name, own in found.items() if own is not None}
 
     @property
+    def size_names(self) -> list[str]:
+        """The inputs that take the size of a run, in any of the study's models."""
+        studies = (self, *self.scenarios.values())
+        specs = (spec for x in studies for spec in (x.simulator, *x.own_simulators.values()))
+        return sorted({spec.individuals.input for spec in specs if spec.individuals})
+
+    @property
     def place(self) -> str:
         return f"{self.source}, {self.section}"
 
