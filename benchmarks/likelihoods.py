@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from grid_posterior import GridPosterior, midpoints, on_grid
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 
 import locum
 
@@ -102,16 +102,16 @@ def inside(m: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(((m >= low) & (m <= high)).all(axis=-1), 0.0, -np.inf)
 
 
-def incidence(rng, given: bool = True) -> Case:
+def incidence(rng) -> Case:
     model = along(lambda a, b, t: a * np.exp(b * t) / (1 + 0.3 * b * t**2), np.linspace(0, 2, 8))
     box = ((0.002, 0.06), (0.0, 1.5))
-    return counts("negative-binomial", model, box, (0.02, 0.7), 20_000, 6.0, given, rng)
+    return counts("negative-binomial", model, box, (0.02, 0.7), 20_000, 6.0, True, rng)
 
 
-def prevalence(rng, given: bool = True) -> Case:
+def prevalence(rng) -> Case:
     model = along(lambda a, b, t: a * (1 - np.exp(-b * t)), [1, 2, 4, 6, 9, 12, 16, 20])
     box = ((0.1, 0.95), (0.02, 0.6))
-    return counts("beta-binomial", model, box, (0.6, 0.2), 400, 40.0, given, rng)
+    return counts("beta-binomial", model, box, (0.6, 0.2), 400, 40.0, False, rng)
 
 
 def ranges(rng) -> Case:
@@ -133,13 +133,68 @@ def survival(rng) -> Case:
     return Case(model, ((2.0, 10.0), (0.6, 2.5)), {"value": value}, law.logpdf, covariance)
 
 
+# The four models below were written after the code was fixed.
+
+
+def outbreak(rng) -> Case:
+    """Weekly cases of a logistic epidemic, with zeros at both ends."""
+    model = along(lambda a, b, t: a / (2 + 2 * np.cosh(a * (t - b))), np.arange(1, 20, 2))
+    box = ((0.3, 1.5), (6.0, 14.0))
+    return counts("negative-binomial", model, box, (0.8, 10.0), 600, 3.0, False, rng)
+
+
+def dose_response(rng) -> Case:
+    """Small groups, in some of which none respond, or all."""
+    model = along(lambda a, b, dose: expit(a * np.log(dose / b)), [1, 3, 10, 30, 100])
+    box = ((0.5, 4.0), (2.0, 40.0))
+    return counts("beta-binomial", model, box, (1.8, 12.0), 25, 8.0, True, rng)
+
+
+def progression(rng) -> Case:
+    """Well to ill to dead: two ranges on the share that is ill, and a count of deaths."""
+
+    def model(a, b):
+        ill = along(lambda a, b, t: a * (np.exp(-a * t) - np.exp(-b * t)) / (b - a), [3, 20, 10])
+        shares = ill(a, b)
+        shares[..., 2] = 1 - np.exp(-10 * np.asarray(a)) - shares[..., 2]
+        return shares
+
+    true = model(0.04, 0.25)
+    low, high = np.outer([0.8, 1.2], true[:2] * rng.uniform(0.9, 1.1, 2))
+    low[0], deaths = -np.inf, rng.binomial(60, true[2])
+    targets = {
+        "likelihood": ["range", "range", "binomial"],
+        "low": [*low, None],
+        "high": [*high, None],
+    }
+    targets |= {"events": [None, None, deaths], "n": [None, None, 60]}
+
+    def log_likelihood(m):
+        return inside(m[..., :2], low, high) + stats.binom.logpmf(deaths, 60, m[..., 2])
+
+    return Case(model, ((0.005, 0.09), (0.1, 0.6)), targets, log_likelihood)
+
+
+def biomarker(rng) -> Case:
+    """Four visits of one cohort, whose errors have a correlation of 0.95, and another study."""
+    model = along(lambda a, b, t: 100 * np.exp(-a * t) + b * np.sqrt(t), [1, 2, 4, 8, 6])
+    sd, visits = np.array([4, 4, 3, 3, 5]), np.arange(4)
+    whole = np.diag(sd**2.0)
+    whole[:4, :4] = np.outer(sd[:4], sd[:4]) * 0.95 ** np.abs(visits[:, None] - visits)
+    value = rng.multivariate_normal(model(0.3, 6.0), whole)
+    law, box = stats.multivariate_normal(value, whole), ((0.05, 0.8), (0.0, 20.0))
+    return Case(model, box, {"value": value, "se": sd}, law.logpdf, whole[:4, :4])
+
+
 CASES: dict[str, Callable[[np.random.Generator], Case]] = {
     "negative-binomial": incidence,
-    "negative-binomial-estimated": lambda rng: incidence(rng, given=False),
-    "beta-binomial": prevalence,
-    "beta-binomial-estimated": lambda rng: prevalence(rng, given=False),
+    "beta-binomial-estimated": prevalence,
     "range": ranges,
     "covariance": survival,
+    "negative-binomial-estimated": outbreak,
+    "beta-binomial": dose_response,
+    "range-and-counts": progression,
+    "covariance-of-some": biomarker,
 }
 
 

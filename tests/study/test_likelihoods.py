@@ -188,7 +188,7 @@ def case():
     ("name", "method"),
     [
         ("negative-binomial-estimated", "auto"),
-        ("beta-binomial", "staged"),
+        ("beta-binomial", "imis"),
         ("range", "auto"),
         ("covariance", "auto"),
     ],
@@ -204,7 +204,7 @@ def test_the_posterior_is_that_on_a_grid(case, tmp_path, name, method):
         assert study.verify().trusted
         assert "At least" in Path(study.report()).read_text(encoding="utf-8")
     elif name != "covariance":
-        true = 6 if "estimated" in name else 40
+        true = 3 if "estimated" in name else 8
         assert fit.dispersion.between(true / 3, true * 3).all() and fit.z.abs().max() < 3
 
 

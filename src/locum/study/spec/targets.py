@@ -377,7 +377,7 @@ def _unused_cells(
         if np.isclose(cells.get("value", 0), targets.value[k], MAX_VALUE_GAP, 0):
             fine.add("value")
         for keys, stated in (("se", cells.get("se", np.nan)), ("low high", _implied_se(cells))):
-            if stated > 0 and not _differ(stated, se, MAX_ROUNDING_RATIO):
+            if stated > 0 and se > 0 and not _differ(stated, se, MAX_ROUNDING_RATIO):
                 fine.update(keys.split())
         fine |= {"level"} if "low" in cells and likelihood != RANGE else set()
         for key in cells.keys() & {*OBSERVED_COLUMNS, "level"} - fine - set(settings):
