@@ -31,6 +31,9 @@ TARGETS = {
     "poisson": [{"events": 12, "exposure": 50}],
     "multinomial": [{"events": 5, **SHARE}, {"events": 15, **SHARE}],
     "unknown": [{"value": 3}],
+    "negative-binomial": [{"events": 12, "exposure": 50, "dispersion": 4}],
+    "beta-binomial": [{"events": 7, "n": 20, "likelihood": "beta-binomial"}],
+    "range": [{"low": 1, "likelihood": "range"}],
 }
 RELEASED_SPACES = {
     "uniform": "7ddace5e6adef13fef568a9857a774e9",
@@ -53,6 +56,9 @@ RELEASED_TARGETS = {
     "poisson": "11419b9ce5ea8625920a59e37e264d7a",
     "multinomial": "9b25ec328bbeefd6d70785d86d5dc917",
     "unknown": "8c14017c11ced1a08f76d961dad15fbd",
+    "negative-binomial": "2340f9bb3418fe50779ccf1d7e16aba6",
+    "beta-binomial": "6e9ca93dc8a97b9cee8b11e77b666a93",
+    "range": "198de94d18cfd2d9d9624ae009a21f85",
 }
 
 
