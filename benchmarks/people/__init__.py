@@ -1,5 +1,5 @@
 """Person-by-person models for `individuals.py`."""
 
-from people import development
+from people import development, held_out
 
-MODELS = development.MODELS
+MODELS = development.MODELS | held_out.MODELS

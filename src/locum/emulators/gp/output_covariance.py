@@ -23,6 +23,9 @@ MAX_ORDER = 2  # of a series' differences; a third gained nothing on the develop
 CONCENTRATION = 5.0
 # On the development models, fifteen times this burn-in lowered the error that is claimed by 4%.
 BURN_IN, SWEEPS, THINNING = 80, 180, 3
+# A shape that the runs cannot see is given this share of the least variance that they could. On the
+# development models the error bars held at this share, and were a tenth too wide at one.
+UNSEEN = 0.1
 JITTER = 1e-11  # keeps a scale positive definite where outputs are tied, as shares that sum to one
 
 
@@ -46,9 +49,9 @@ def profile(values: Vector, rows: Matrix) -> tuple[Vector, Vector, float]:
 
 
 def _amplitudes(values: Vector, rows: Matrix) -> Vector:
-    """Each column's variance under B, or the least that the runs could show if that is more."""
+    """Each column's variance under B, which is never taken to be zero."""
     ratio, variance, _ = profile(values, rows)
-    return np.maximum(ratio, 1 / values[-2]) * variance
+    return np.maximum(ratio, UNSEEN / values[-2]) * variance
 
 
 def series_shapes(values: Vector, rows: Matrix, series: Sequence[Indices]) -> Matrix:

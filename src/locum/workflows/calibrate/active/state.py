@@ -11,6 +11,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import stdtrit
 
 from locum.emulators.emulator import per_output
 from locum.inference.posterior import EmulatedPosterior
@@ -167,7 +168,13 @@ class ActiveState:
     @property
     def widening(self) -> float:
         """The factor on the emulator's error variance that its latest predictions call for."""
-        return max(float(np.mean(self.squared_zs[-RECENT_RUNS:])), 1.0) if self.squared_zs else 1.0
+        if not (recent := self.squared_zs[-RECENT_RUNS:]):
+            return 1.0
+        if len(recent) > 1 and any("check" in run for run in self.validation):
+            # These runs' errors are mostly their own noise, so only an excess beyond chance counts.
+            chance = stdtrit(len(recent) - 1, 0.95) * np.std(recent, ddof=1) / np.sqrt(len(recent))
+            return max(float(np.mean(recent) - chance), 1.0)
+        return max(float(np.mean(recent)), 1.0)
 
     def having_seen(
         self, training: TrainingData, open_steps: Collection[int] = ()

@@ -13,15 +13,14 @@ from locum.workflows.calibrate.checks import MAX_ERROR
 # Runs stop once every mean is within MAX_ERROR with this probability. It is half the risk that is
 # promised, one in twenty, because the probability is itself an estimate.
 CONFIDENCE = 0.975
-# A round aims this far under that error. Its outcome scatters by about as much, and a near miss
-# costs a further round.
-AIM = 0.95
+# A round aims at this share of that error, as its outcome scatters and a near miss costs another.
+AIM = 0.97
 FLOOR_ERROR = 0.2  # the floor: the individuals that give this error nine times in ten, at best
 # A round's individuals. The first after the first design has FIRST_SHARE of the floor, which puts
 # the posterior within about an sd. Later ones are at most GROWTH times those so far, and past the
 # floor at most LATE_GROWTH times. So a round is never planned on a far poorer fit than it will
 # give, and the last cannot overshoot by much.
-FIRST_SHARE, GROWTH, LATE_GROWTH = 1 / 16, 2.0, 0.5
+FIRST_SHARE, GROWTH, LATE_GROWTH = 1 / 16, 3.0, 0.5
 MAX_JUMP = 100.0  # times those so far, since very small runs say little about the floor
 MIN_GROWTH = 0.05  # a smaller round would not be worth its refit
 # Runs are not made larger once they gain this share of what runs without noise would. The error
