@@ -323,14 +323,14 @@ def kidney_mean(inputs):
     return outputs(outcomes)
 
 
-def kidney(inputs, seed):
+def kidney(inputs, seed, patients=PATIENTS):
     """Patients one by one. Both arms share their random numbers, as good practice has it."""
     p, outcomes = SimpleNamespace(**inputs), {}
     rng = np.random.default_rng(seed)
-    luck = rng.random((KIDNEY_YEARS, 2, PATIENTS))
-    need = rng.gamma(2, 1 / 2, PATIENTS)  # some patients cost more than others
+    luck = rng.random((KIDNEY_YEARS, 2, patients))
+    need = rng.gamma(2, 1 / 2, patients)  # some patients cost more than others
     for name, (failure, hr_death, price) in _kidney_arms(p).items():
-        chronic, dialysis = np.ones(PATIENTS, bool), np.zeros(PATIENTS, bool)
+        chronic, dialysis = np.ones(patients, bool), np.zeros(patients, bool)
         cost = effect = 0.0
         for year, (death, kidneys) in enumerate(luck):
             care = need @ chronic * p.cost_chronic + need @ dialysis * p.cost_dialysis
@@ -341,7 +341,7 @@ def kidney(inputs, seed):
             dialysis &= death > risk(dying + p.mortality_dialysis)
             dialysis |= chronic & (kidneys < failure)
             chronic &= ~dialysis
-        outcomes[name] = cost / PATIENTS, effect / PATIENTS
+        outcomes[name] = cost / patients, effect / patients
     return outputs(outcomes)
 
 

@@ -227,20 +227,20 @@ def fracture_mean(inputs):
     return outputs(outcomes)
 
 
-def fracture(inputs, seed):
+def fracture(inputs, seed, people=PEOPLE):
     """Discrete events in continuous time, with separate people in each arm."""
     p, outcomes = SimpleNamespace(**inputs), {}
     rng = np.random.default_rng(seed)
     for name, (rate, price) in _fracture_arms(p).items():
-        first = rng.exponential(1 / (rate + p.mortality), PEOPLE)
+        first = rng.exponential(1 / (rate + p.mortality), people)
         before = np.sum(risk(FORCE * first)) / FORCE
-        broken = np.exp(-FORCE * first[rng.random(PEOPLE) < rate / (rate + p.mortality)])
+        broken = np.exp(-FORCE * first[rng.random(people) < rate / (rate + p.mortality)])
         count = len(broken)
         left = rng.exponential(1 / (p.mortality * p.smr), count) * (rng.random(count) > p.fatal)
         after = broken * risk(FORCE * left) / FORCE
         cost = before * price + broken @ rng.gamma(3, p.cost_fracture / 3, count)
         cost += after @ (rng.random(count) < p.care_home) * p.cost_home
-        outcomes[name] = cost / PEOPLE, p.u_well * (before + after.sum() * (1 - p.loss)) / PEOPLE
+        outcomes[name] = cost / people, p.u_well * (before + after.sum() * (1 - p.loss)) / people
     return outputs(outcomes)
 
 

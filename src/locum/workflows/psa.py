@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from locum.decision.acquisition import DecisionError, decision_error, error_weights
+from locum.decision.acquisition import GUIDING_WTP, DecisionError, decision_error, error_weights
 from locum.decision.samples import Samples
 from locum.decision.strategy_tree import KINDS, StrategyTree
 from locum.decision.ties import tied
@@ -29,6 +29,8 @@ from locum.workflows.sample_emulation.strategy import SampleEmulation
 # By whether the model is noisy. In an acceptability of one half, 0.015 is one Monte Carlo standard
 # error of a PSA of 1,000 runs. With noise, halving a tolerance takes four times the runs.
 TOLERATED = {False: DecisionError(0.015, 0.03), True: DecisionError(0.05, 0.10)}
+# Where locum chooses the sizes, that takes four times the individuals and no more runs.
+SIZED_TOLERATED = DecisionError(0.05, 0.05)
 
 
 def output_names(strategies: tuple[str, ...], kinds: tuple[str, ...] = KINDS) -> list[str]:
@@ -42,7 +44,7 @@ def read_strategies(
     kinds: tuple[str, ...],
     stochastic: bool,
 ) -> SampleRuns:
-    """Runs of one strategy each are joined by their inputs, and if stochastic by their seed.
+    """Runs of one strategy each are joined by their inputs, and if stochastic by seed and size.
 
     Runs that were made for other analyses count only if they have every output.
     """
@@ -50,15 +52,17 @@ def read_strategies(
     outputs = runs.values(output_names(strategies, kinds))
     calls, steps, lost = np.ones(len(runs)), runs.steps.copy(), runs.status == LOST
     marks = runs.points([STRATEGY_MARK + strategy for strategy in strategies]) == 1
-    single, first = runs.values(kinds), dict[tuple[bytes, int], int]()
+    single, first = runs.values(kinds), dict[bytes, int]()
+    found = SampleRuns(points, outputs, steps, calls, lost).sized(runs, domain)
+    keys = np.hstack([points, found.chance * stochastic])
     is_head = marks.sum(axis=1) == 0  # the row that stands for all the runs at its point
     for row, strategy in zip(*np.nonzero((marks.T & alike).T), strict=True):
-        head = first.setdefault((points[row].tobytes(), runs.seeds[row] * stochastic), row)
+        head = first.setdefault(keys[row].tobytes(), row)
         outputs[head, strategy :: len(strategies)] = single[row]
         calls[head] += head != row
         steps[head], is_head[head] = max(steps[head], steps[row]), True
         lost[head] |= lost[row]
-    found = SampleRuns(points, outputs, steps, calls, lost, seeds=runs.seeds)
+    found = replace(found, outputs=outputs, steps=steps, calls=calls, lost=lost)
     ended = ~marks.any(axis=1) | (calls >= len(strategies))
     return found.take(alike & is_head & (found.worked | ((steps >= 0) & ended)))
 
@@ -73,6 +77,7 @@ class Psa:
     stochastic: bool
     per_strategy: bool = False  # each call of the model gives one strategy's cost and effect
     harm: bool = False  # less of the model's effect is better, so it is read with its sign reversed
+    sized: bool = False  # locum chooses the size of each run
 
     @property
     def names(self) -> list[str]:
@@ -81,6 +86,9 @@ class Psa:
     @property
     def calls_per_point(self) -> int:
         return len(self.strategies) if self.per_strategy else 1
+
+    def tolerated(self, noisy: bool) -> DecisionError:
+        return SIZED_TOLERATED if self.sized else TOLERATED[noisy]
 
     def method(
         self, domain: Domain, sample: ParameterSample, budget: int, batch: int | None = None
@@ -106,20 +114,27 @@ class Psa:
     def error_bounds(self, emulated: SampleOutputs, noisy: bool) -> list[ErrorBound]:
         found, limit = (
             decision_error(self.samples(emulated), self.wtp, self.grid),
-            TOLERATED[noisy],
+            self.tolerated(noisy),
         )
         return [
             ErrorBound("ceac", found.ceac, limit.ceac, "an acceptability", "{:.3f}"),
             ErrorBound("evpi", found.evpi, limit.evpi, "EVPI", "{:.1%}"),
         ]
 
-    def choose_runs(self, fit: SampleFit, points: Matrix, allowed: Mask, n: int) -> Indices:
+    def choose_runs(
+        self, fit: SampleFit, points: Matrix, allowed: Mask, n: int, precision: float = 1.0
+    ) -> Indices:
         """Those that would most reduce the mean squared error of the acceptabilities and EVPI."""
         means, slopes, variances = fit.linearised(points)
         samples = self.samples(SampleOutputs(points, fit.quantities.to_outputs(means)))
-        routes, tolerated = fit.quantities.to_outputs(np.eye(len(slopes))), TOLERATED[fit.noisy]
+        routes, tolerated = (
+            fit.quantities.to_outputs(np.eye(len(slopes))),
+            self.tolerated(fit.noisy),
+        )
+        if self.sized:  # the curves as a whole then count as one figure, as they do in stopping
+            tolerated = replace(tolerated, ceac=tolerated.ceac * np.sqrt(2 * GUIDING_WTP))
         weights = error_weights(samples, routes, slopes, variances, self.wtp, self.grid, tolerated)
-        return choose_batch(fit, points, *weights, allowed, n)
+        return choose_batch(fit, points, *weights, allowed, n, precision)
 
     def conclude(
         self, method: SampleEmulation, outcome: Outcome, options: Options

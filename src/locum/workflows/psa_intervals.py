@@ -41,12 +41,12 @@ class PsaIntervals:
 
     @property
     def are_judged(self) -> bool:
-        """Not for a stochastic model, which gets a warning instead.
+        """Not for a stochastic model of a fixed size, which gets a warning instead.
 
         A total can vary far less over the samples than one run's noise does. Thousands of runs
         then leave its interval over the line, long after the decision is settled.
         """
-        return not self.psa.stochastic
+        return self.psa.sized or not self.psa.stochastic
 
     def method(self, of_decision: SampleEmulation) -> SampleEmulation:
         return replace(of_decision, estimands=self, acquisition=least_integrated_variance)

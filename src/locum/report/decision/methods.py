@@ -14,6 +14,7 @@ from locum.report.decision.results import (
     quoted,
     units_of,
 )
+from locum.report.decision.sampling import sampling_sentences
 from locum.report.decision.studies import arms_of, best_sizes
 from locum.report.methods import NEW_PARAGRAPH, methods_of
 from locum.report.stored_result import StoredResult
@@ -101,6 +102,7 @@ def _emulation(analysis: StoredResult) -> list[str]:
             "The model is stochastic; its mean was emulated, so that its noise did not count as "
             "parameter uncertainty."
         )
+    sentences += sampling_sentences(summary)
     sentences.append(STOPPED.get(summary.get("stopped", ""), ""))
     if analysis.table("held_out"):
         factor = widening_of(analysis)

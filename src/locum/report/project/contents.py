@@ -9,6 +9,7 @@ from locum.problem.errors import listed
 from locum.problem.marginals import Z_95
 from locum.report.axes import draw_error_bound, draw_predictions
 from locum.report.blocks import Block, Section, TableBlock
+from locum.report.decision.sampling import sampling_sentences
 from locum.report.figures import diagonal_panels, figure_block, panels, report_style
 from locum.report.methods import methods_of
 from locum.report.outline import Contents
@@ -48,6 +49,7 @@ def projection_methods_section(result: StoredResult) -> Section:
         "They are those of the expected value, and leave out the chance in any one run."
         * summary["stochastic"],
         _emulation(summary),
+        *sampling_sentences(summary, "The base case's runs" if kinds else "Runs"),
         f"Repeated runs showed that {idle} had no effect on these outputs." * bool(idle),
         "Each scenario used the base case's sample, with only its own changes, and differences "
         "were taken sample by sample." * bool(kinds),

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from locum.report.blocks import Section, TableBlock
+from locum.report.decision.sampling import sampling_sentences
 from locum.report.methods import NEW_PARAGRAPH, methods_of
 from locum.report.scenarios.cases import labels_of
 from locum.report.scenarios.regions import calibration_sentences
@@ -59,6 +60,8 @@ def scenario_methods_section(analysis: StoredResult) -> Section:
             f"In {count['emulated']}, a separate emulator proved more accurate, and we used that."
             * ("emulated" in methods),
             f"In {count['direct']}, we ran the model at every sample." * ("direct" in methods),
+            *sampling_sentences(summary, "The base case's runs"),
+            "A repeated run kept its size." * ("run_sizes" in summary and "borrowed" in methods),
         ]
     if analysis.table("heterogeneity"):
         sentences += [

@@ -9,7 +9,7 @@ from locum.problem.errors import InputError, did_you_mean
 from locum.study.analyses.analysis import NO_MORE_JOBS, Analysis, Context, Premises, Setup, Steps
 from locum.study.analyses.project_scenarios import ScenarioJobs, pairing_of
 from locum.study.analyses.psa import ANALYSIS as PSA
-from locum.study.analyses.psa import MAX_SAMPLES, MIN_SAMPLES, USUAL_BUDGET, posterior_of
+from locum.study.analyses.psa import MAX_SAMPLES, MIN_SAMPLES, posterior_of, usual_budget
 from locum.study.analyses.scenario_calibration import recalibrated
 from locum.study.analyses.scenario_text import kept_posterior_cautions
 from locum.study.jobs import Job
@@ -82,7 +82,7 @@ def prepare(definition: Definition, keys: ProjectKeys, options: Options) -> Setu
             raise InputError(f"{where}: every parameter is fixed. Give one a distribution.")
     if not MIN_SAMPLES <= (samples := keys.samples or SAMPLES) <= MAX_SAMPLES:
         raise InputError(f"{place}.samples: choose from {MIN_SAMPLES} to {MAX_SAMPLES:,}.")
-    usual = (len(patterns.arms) or 1) * USUAL_BUDGET[options.stochastic]
+    usual = (len(patterns.arms) or 1) * usual_budget(options)
     each, total = (
         options.budget(usual * n) * options.has_simulator for n in (1, 1 + len(scenarios))
     )
@@ -97,6 +97,8 @@ def prepare(definition: Definition, keys: ProjectKeys, options: Options) -> Setu
         sample = draw_sample(domain, posterior, samples, sampling_rng(context.seed))
         model = options.stochastic, definition.targets, tuple(posterior), tuple(unnamed)
         base = Project(patterns, domain, sample, *model, total, keys.batch, 1 + len(scenarios))
+        if options.max_individuals:  # each scenario repeats the base case's runs at their size
+            base = replace(base, max_individuals=options.max_individuals // base.cases)
         identity = {
             "outputs": patterns.patterns,
             "arms": patterns.arms,

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from locum.problem.arrays import Vector
+from locum.problem.runs import DONE
 from locum.store.blobs import merge
 from locum.store.records import digest
 from locum.study.analyses.analysis import Context
@@ -20,6 +21,7 @@ from locum.workflows.project.pairs import PairedScenario, ProjectedBase, RunOnce
 from locum.workflows.project.strategy import REPEATS, Project
 from locum.workflows.sample_emulation.estimands import points_of
 from locum.workflows.sample_emulation.pairing import Pairing
+from locum.workflows.sample_emulation.sizing import worth_repeating
 from locum.workflows.scenarios.evaluation import finished
 from locum.workflows.strategy import CONVERGED
 
@@ -49,6 +51,10 @@ class ScenarioJobs:
             ended = dict(zip(strategies, pairs, strict=True))
             wanted = sorted({row for each in outcomes for row in each.notes.get("wanted", ())})
             made = outcome.runs.take(base.domain.at_held_values(outcome.runs))
+            size = max(each.notes.get("size", 0) for each in outcomes)
+            if own_sizes := base.domain.individuals:  # a small run does not rule out another
+                is_large = worth_repeating(own_sizes, own_sizes.of(made), size)
+                made = made.take(is_large | (made.status != DONE))
             points = base.sample.points[wanted]
             points = points[rows_among(points, points_of(made, base.domain)) < 0]
             stops = [each.stopped for each in (outcome, *outcomes) if each.stopped != CONVERGED]
@@ -58,7 +64,10 @@ class ScenarioJobs:
                         ended[name] = strategy, replace(own, stopped=stops[0])  # it was cut short
                 break
             identity = {**self.job.identity, "wanted": digest(points.tolist())}
-            job = replace(self.job, strategy=RunOnce(points), identity=identity, replicate=None)
+            identity |= {"size": size} if size else {}
+            job = replace(
+                self.job, strategy=RunOnce(points, size), identity=identity, replicate=None
+            )
             (more,) = yield [job]
             is_new = (more.runs.steps >= 0) & ~np.isin(more.runs.ids, outcome.runs.ids)
             runs = merge(outcome.runs, more.runs.take(is_new))
@@ -87,6 +96,7 @@ class ScenarioJobs:
         pairing, scenario = self.pairings[name], self.definitions[name].scenario
         assert scenario is not None
         is_alike = alone.stochastic == self.base.stochastic
+        is_alike &= alone.domain.individuals == self.base.domain.individuals
         if not (base and is_alike and can_pair(pairing, base.sample, alone.sample, self.seed)):
             return alone
         untested = set(scenario.changed) - set(outcome.notes.get("idle", ()))

@@ -58,12 +58,18 @@ USUAL_BUDGET = {False: 400, True: 3000}
 CALIBRATED = "calibrated"  # the group, for EVPPI, of the parameters that came from the posterior
 
 
+def usual_budget(options: Options) -> int:
+    """Where locum chooses the sizes, larger runs answer noise, and more of them are not needed."""
+    return USUAL_BUDGET[options.stochastic and not options.individuals]
+
+
 def psa_of(definition: Definition, keys: PsaKeys, options: Options) -> tuple[Psa, Questions]:
     """What is to be estimated, and what is then asked of the samples."""
     questions, calibrated = _questions(definition, keys), _calibrated(definition)
     if len(declared(calibrated)) > 1 and CALIBRATED not in definition.space.declared_names:
         questions = replace(questions, groups={CALIBRATED: calibrated, **questions.groups})
-    model = options.stochastic, definition.per_strategy, keys.harm
+    sized = definition.space.individuals is not None
+    model = options.stochastic, definition.per_strategy, keys.harm, sized
     return Psa(keys.strategies, questions.wtp, questions.grid, *model), questions
 
 
@@ -82,7 +88,7 @@ def prepare(definition: Definition, keys: PsaKeys, options: Options) -> Setup:
         needs = dict.fromkeys(KINDS, f"{place}.simulator.per_strategy")
         needs |= dict.fromkeys(keys.outcomes, f"{place}.outcomes")
         needs |= {name: f"{place}.studies" for name in measured.kinds if name not in needs}
-    budget = options.budget(psa.calls_per_point * USUAL_BUDGET[options.stochastic])
+    budget = options.budget(psa.calls_per_point * usual_budget(options))
     budget *= options.has_simulator
 
     def run(context: Context) -> Steps:
@@ -91,6 +97,7 @@ def prepare(definition: Definition, keys: PsaKeys, options: Options) -> Setup:
         columns = domain.prior.columns(draws.points)
         require_probabilities(questions, columns)
         method = psa.method(domain, draws, budget, keys.batch)
+        method = replace(method, max_individuals=options.max_individuals)
         identity = {
             "strategies": strategies,
             "arms": arms,
@@ -165,6 +172,7 @@ def _further_runs(
         if not needs_more_runs(method, ended[0].runs):
             return method, ended[0]
     identity, room = {**job.identity, **key}, ended[-1].unspent
+    method = replace(method, budget=room) if method.domain.individuals else method
     ended += yield [replace(job, strategy=method, identity=identity, budget=room, replicate=None)]
     return method, ended[-1]
 

@@ -119,6 +119,7 @@ def _case(definition: Definition, keys: PsaKeys, asking: Options) -> ScenarioPsa
     options = options_of(
         definition, by_hand, command=SCENARIOS, max_runs=keys.max_runs, batch=keys.batch
     )
+    options = replace(options, max_individuals=asking.max_individuals)
     setup = psa.prepare(definition, keys, options)
     options = replace(options, max_runs=asking.max_runs, max_individuals=asking.max_individuals)
     return ScenarioPsa(definition, options, setup, *psa.psa_of(definition, keys, options))

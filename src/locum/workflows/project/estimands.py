@@ -1,5 +1,6 @@
 """The projection as an emulation over a sample: its outputs, tolerance and choice of runs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.stats import rankdata
 
-from locum.problem.arrays import Indices, Mask, Matrix
+from locum.emulators.gp.quantity import QuantityEmulator
+from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.problem.natural_range import NaturalRange, natural_ranges
 from locum.problem.runs import Runs, can_be_fitted
 from locum.problem.space import Domain
@@ -62,6 +64,10 @@ class ProjectionFit:
     @property
     def observed(self) -> Matrix:
         return self.test.observed
+
+    @property
+    def judged(self) -> Sequence[QuantityEmulator]:
+        return self.outputs.shapes
 
     def held_out(self) -> pd.DataFrame:
         test = self.test
@@ -127,12 +133,19 @@ def fit_projection(
     if not noisy:
         known, remoteness = known.take(slice(-MAX_EXACT_RUNS, None)), remoteness[-MAX_EXACT_RUNS:]
     ranges = projection.ranges(known.outputs)
-    outputs, test = fit_outputs(known.points, known.outputs, remoteness, noisy, ranges)
+    outputs, test = fit_outputs(
+        known.points, known.outputs, remoteness, noisy, ranges, sampling=known.sampling
+    )
     return ProjectionFit(projection.columns, outputs, test, noisy)
 
 
 def least_error(
-    fit: ProjectionFit, found: Projected, points: Matrix, allowed: Mask, n: int
+    fit: ProjectionFit,
+    found: Projected,
+    points: Matrix,
+    allowed: Mask,
+    n: int,
+    precision: Vector | float = 1.0,
 ) -> Indices:
     """The runs that would most reduce the error in the figures of the least accurate outputs.
 
@@ -153,4 +166,4 @@ def least_error(
                 quadratic[g, :count] += weights * change**2 / len(fit.outputs.gp.data)
     used = {g: shape for g, shape in enumerate(shapes) if quadratic[g].any()}
     stacked = np.reshape(linear, (len(linear), *quadratic.shape))
-    return choose_for(used, points, stacked, quadratic, allowed, n)
+    return choose_for(used, points, stacked, quadratic, allowed, n, precision)

@@ -15,6 +15,7 @@ from numpy.random import Generator
 from locum.emulators.gp.model import GaussianProcess, Group
 from locum.emulators.gp.quantity import LINEAR_BEYOND, QuantityEmulator
 from locum.emulators.gp.sample_paths import draw_errors
+from locum.emulators.sampling import Sampling
 from locum.emulators.transforms import NONE, OutputTransform
 from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
 from locum.problem.natural_range import NaturalRange
@@ -22,9 +23,9 @@ from locum.workflows.project.low_rank import fit_low_rank
 from locum.workflows.project.paths import Paths, is_constant, largest
 from locum.workflows.sample_emulation.fit import (
     MAX_WIDENING,
-    MIN_WIDENING,
     PATHS,
     held_out_count,
+    least_widening,
     widening_factors,
 )
 from locum.workflows.sample_emulation.strategy import FIRST_RUNS
@@ -74,10 +75,10 @@ class OutputsFit:
         latent = self.gp.predict(points).mean
         return np.array([self.sd[j] * self.scales[j].slope(latent[:, j]) for j in outputs])
 
-    def predict_runs(self, points: Matrix) -> tuple[Matrix, Matrix]:
+    def predict_runs(self, points: Matrix, precision: Vector) -> tuple[Matrix, Matrix]:
         """The value and sd of a new run at each point, its noise included."""
         found = self.gp.predict(points)
-        step = self._by_output(found.scale + self.gp.noise(points))
+        step = self._by_output(found.scale + self.gp.noise(points) / precision[:, None])
         low, high = self._natural(found.mean - step), self._natural(found.mean + step)
         return self._natural(found.mean), np.abs(high - low) / 2
 
@@ -133,6 +134,7 @@ def fit_outputs(
     noisy: bool,
     ranges: Sequence[NaturalRange],
     size: Vector | None = None,
+    sampling: Sampling | None = None,
 ) -> tuple[OutputsFit, HeldOutRuns]:
     """The runs stand with the nearest and latest last. Those are held out to test the error bars.
 
@@ -151,15 +153,16 @@ def fit_outputs(
 
     def fitted(rows: slice) -> OutputsFit:
         runs = points[rows], outputs[rows], remoteness[rows]
-        return _fit(*runs, noisy, offset, tuple(ranges), size)
+        own = sampling and sampling.take(np.arange(len(points))[rows])
+        return _fit(*runs, noisy, offset, tuple(ranges), size, own)
 
-    count = held_out_count(len(points))
+    count, precision = held_out_count(len(points)), (sampling or Sampling()).precision(len(points))
     observed, (predicted, sd) = (
         outputs[-count:],
-        fitted(slice(-count)).predict_runs(points[-count:]),
+        fitted(slice(-count)).predict_runs(points[-count:], precision[-count:]),
     )
     factors = widening_factors(observed, predicted, sd, list(range(len(size))))
-    factors = np.where(is_flat, 0, factors).clip(MIN_WIDENING[noisy], MAX_WIDENING)
+    factors = np.where(is_flat, 0, factors).clip(least_widening(noisy, sampling), MAX_WIDENING)
     fit = fitted(slice(None))
     return replace(fit, sd=fit.sd * factors), HeldOutRuns(observed, predicted, sd, factors)
 
@@ -172,10 +175,11 @@ def _fit(
     offset: Vector,
     ranges: tuple[NaturalRange, ...],
     size: Vector,
+    sampling: Sampling | None,
 ) -> OutputsFit:
     signs = np.where((outputs > 0).any(axis=0), 1.0, -1.0)  # so that a loss may take a logarithm
     signed = outputs * signs
-    gp = fit_low_rank(points, signed, remoteness, offset, signed[_nearest(remoteness)])
+    gp = fit_low_rank(points, signed, remoteness, offset, signed[_nearest(remoteness)], sampling)
     ceilings = gp.data.means.max(axis=0) + LINEAR_BEYOND
     scales = tuple(
         OutputScale(sign, gp.transform.take(np.array([j])), ceilings[[j]])

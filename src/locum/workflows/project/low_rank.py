@@ -10,6 +10,7 @@ from locum.emulators.gp.data import distinct, reduce_replicates
 from locum.emulators.gp.fitting import TRANSFORM_MARGIN, fit_gp
 from locum.emulators.gp.likelihood import factor_with_jitter
 from locum.emulators.gp.model import GaussianProcess, Group
+from locum.emulators.sampling import Sampling
 from locum.emulators.transforms import candidates, chosen_transform
 from locum.problem.arrays import Indices, Matrix, Vector
 
@@ -18,7 +19,12 @@ ALIKE = 0.99  # a correlation at which one output stands for another
 
 
 def fit_low_rank(
-    points: Matrix, outputs: Matrix, remoteness: Vector, resolution: Vector, near: Matrix
+    points: Matrix,
+    outputs: Matrix,
+    remoteness: Vector,
+    resolution: Vector,
+    near: Matrix,
+    sampling: Sampling | None = None,
 ) -> GaussianProcess:
     """Each output takes the group and the transform that best predict its left-out runs.
 
@@ -26,8 +32,16 @@ def fit_low_rank(
     """
     few = representatives(near)
     if not len(few):
-        return fit_gp(points, outputs, resolution=resolution, remoteness=remoteness)
-    parts = fit_gp(points, outputs[:, few], resolution=resolution[few], remoteness=remoteness).parts
+        return fit_gp(
+            points, outputs, resolution=resolution, remoteness=remoteness, sampling=sampling
+        )
+    parts = fit_gp(
+        points,
+        outputs[:, few],
+        resolution=resolution[few],
+        remoteness=remoteness,
+        sampling=sampling,
+    ).parts
     options, single = candidates(outputs, resolution), outputs[distinct(points)[0]]
     scores = np.full((max(len(parts), 1), len(options), outputs.shape[1]), -np.inf)
     for row, (option, allowed) in enumerate(options):
@@ -37,7 +51,7 @@ def fit_low_rank(
             scores[g, row, allowed] = part.fit.left_out_density(transform(values)) + stretch
     group, kind = np.divmod(scores.reshape(-1, outputs.shape[1]).argmax(axis=0), len(options))
     transform = chosen_transform(options, kind)
-    data = reduce_replicates(points, transform(outputs), remoteness)
+    data = reduce_replicates(points, transform(outputs), remoteness, sampling)
     members = [
         np.flatnonzero((group == g) & (np.ptp(outputs, axis=0) > 0)) for g in range(len(parts))
     ]

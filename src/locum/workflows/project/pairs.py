@@ -1,8 +1,8 @@
 """A scenario's outputs and their differences from the base case, from pairs of runs.
 
 A difference can be far smaller than the errors of two separate emulators, and is often exactly
-zero. So the scenario repeats runs of the base case, with their seeds, and what is emulated is a
-function g of each pair. For each output it is the one of these that varies least:
+zero. So the scenario repeats runs of the base case, with their seeds and sizes, and what is
+emulated is a function g of each pair. For each output it is the one of these that varies least:
 
     f₁ = f₀ + g     the difference
     f₁ = f₀ + f₀ g  the relative difference, if f₀ is positive and has no noise
@@ -20,6 +20,7 @@ from numpy.random import Generator
 
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Array, Indices, Mask, Matrix
+from locum.problem.individuals import round_size
 from locum.problem.natural_range import NaturalRange
 from locum.problem.prior import Prior
 from locum.problem.runs import Runs
@@ -40,10 +41,11 @@ from locum.workflows.project.strategy import (
     seeds_of,
 )
 from locum.workflows.repeats import differing, rows_to_repeat
-from locum.workflows.sample_emulation.estimands import SampleRuns
+from locum.workflows.sample_emulation.estimands import SampleRuns, excess_of
 from locum.workflows.sample_emulation.fit import training_runs
 from locum.workflows.sample_emulation.pairing import Pairing
 from locum.workflows.sample_emulation.sample import ParameterSample
+from locum.workflows.sample_emulation.sizing import next_round, typical_size, worth_repeating
 from locum.workflows.sample_emulation.strategy import (
     AIM,
     CANDIDATES,
@@ -93,13 +95,17 @@ class RunOnce:
     """The strategy for the runs of the base case that scenarios want."""
 
     points: Matrix
+    size: float = 0.0  # of each, if locum chooses it
 
     def step(
         self, runs: Runs, pending: Runs, notes: Notes, n: int, rng: Generator
     ) -> Propose | Wait | Stop:
         if len(pending):
             return Wait()
-        return Stop(CONVERGED, notes) if notes else Propose(self.points, {"proposed": True})
+        if notes:
+            return Stop(CONVERGED, notes)
+        sizes = np.full(len(self.points), self.size) if self.size else None
+        return Propose(self.points, {"proposed": True}, sizes=sizes)
 
 
 @dataclass(frozen=True)
@@ -156,7 +162,7 @@ class PairedScenario:
     """The strategy for a scenario.
 
     If the base case has too few runs to repeat, it stops, and its notes name the samples that are
-    `wanted` there.
+    `wanted` there, and their `size` if locum chooses it.
     """
 
     alone: Project  # the scenario as it would be projected on its own
@@ -193,14 +199,17 @@ class PairedScenario:
     def paired(self, runs: Runs, projection: Projection) -> tuple[SampleRuns, Mask]:
         """The pairs, with the scenario's outputs first; and the base case's runs that lack one."""
         own, pool = Projection.read(projection, runs, self.pairing.domain), self.base.runs
-        both = self._moved, seeds_of(pool), own.points, seeds_of(own)
+        both = self._moved, pool.chance, own.points, own.chance
         rows = rows_of(*both, self.alone.stochastic)
         own, pool = own.take(rows[rows >= 0]), pool.take(rows >= 0)
         outputs = np.hstack([own.outputs, pool.outputs[:, _columns(projection, self.base)]])
         # The latest are held out, whichever job asked for them.
         order = rows[rows >= 0].astype(float)
         pairs = replace(own, points=self._inputs(pool.points, own.points), outputs=outputs)
-        return replace(pairs, steps=order), (rows < 0) & self.pairing.domain.feasible(self._moved)
+        is_free = (rows < 0) & self.pairing.domain.feasible(self._moved)
+        if (individuals := self.pairing.domain.individuals) and self.base.runs.sizes is not None:
+            is_free &= worth_repeating(individuals, self.base.runs.sizes, self._typical_size)
+        return replace(pairs, steps=order), is_free
 
     def changes_nothing(self, pairs: SampleRuns) -> bool:
         if self.repeats is None or len(pairs) < self.repeats or not pairs.worked.all():
@@ -249,21 +258,46 @@ class PairedScenario:
             points = np.vstack([samples[rows], candidates])
             is_pool = np.arange(len(points)) >= len(rows)
             judged = found.fit.emulate(samples[rows], rng)
+            size = self._size(known, excess_of(found.bounds))
+            precision = np.append(
+                np.full(len(rows), size / known.usual or 1), self.base.runs.precision[free]
+            )
             if len(free):
-                picks = least_error(found.fit, judged, points, is_pool, n) - len(rows)
+                picks = least_error(found.fit, judged, points, is_pool, n, precision) - len(rows)
                 return self._move(free[picks], np.zeros(0, int), notes, rng)
             is_new = rows_among(points, known.points) < 0  # the base case runs no sample twice
-            wanted = rows[least_error(found.fit, judged, points, is_new, max(n, self._growth))]
-        return self._move(free, wanted, notes, rng)
+            count = max(n, self._growth)
+            wanted = rows[least_error(found.fit, judged, points, is_new, count, precision)]
+        return self._move(free, wanted, notes, rng, size)
 
-    def _move(self, rows: Indices, wanted: Indices, notes: Notes, rng: Generator) -> Propose | Stop:
+    def _move(
+        self, rows: Indices, wanted: Indices, notes: Notes, rng: Generator, size: float = 0.0
+    ) -> Propose | Stop:
         """Repeat these runs of the base case. If there are none, ask for more."""
         if len(rows):
-            seeds = seeds_of(self.base.runs)[rows].tolist()
-            return Propose(self._moved[rows], notes, "Repeating runs of the base case.", seeds)
+            theirs, progress = self.base.runs.take(rows), "Repeating runs of the base case."
+            return Propose(
+                self._moved[rows], notes, progress, seeds_of(theirs).tolist(), theirs.sizes
+            )
         if not len(wanted):
             wanted = rng.permutation(len(self.base.sample.points))[: self._growth]
-        return Stop(CONVERGED, {**notes, "wanted": wanted.tolist()})
+        sized = {"size": size} if (size := size or self._typical_size) else {}
+        return Stop(CONVERGED, {**notes, "wanted": wanted.tolist(), **sized})
+
+    def _size(self, pairs: SampleRuns, excess: float) -> float:
+        """That of further runs of the base case. It is zero if locum does not choose the sizes."""
+        if (own := self.pairing.domain.individuals) is None or pairs.sizes is None:
+            return 0.0
+        return next_round(own, pairs.sizes[pairs.worked], excess, least=self._typical_size).size
+
+    @property
+    def _typical_size(self) -> float:
+        own, sizes = self.pairing.domain.individuals, self.base.runs.sizes
+        return (
+            float(own.allowed(round_size(typical_size(sizes))))
+            if own and sizes is not None
+            else 0.0
+        )
 
     @property
     def _growth(self) -> int:
@@ -320,7 +354,9 @@ def _fit_pairs(
     is_relative, is_own = form == 1, form == 2
     g, unbounded = np.choose(form, [own - before, ratio, own]), [NaturalRange()] * len(form)
     rounded = np.where(is_relative, 1, size)
-    fit, test = fit_outputs(known.points, g, np.zeros(len(g)), noisy, unbounded, rounded)
+    fit, test = fit_outputs(
+        known.points, g, np.zeros(len(g)), noisy, unbounded, rounded, known.sampling
+    )
     # The test is shown as one of the difference, whatever was emulated.
     before = before[-len(test.observed) :]
     factors = np.where(is_relative, before, 1)

@@ -160,8 +160,11 @@ def _emulated(
     caution = (
         f"The parameters move {listed(faint, 4)} by less than {FAINT:.0%} of the noise in one run. "
         "So the sds and intervals are withheld, and each mean is only as good as its emulator_se. "
-        "More individuals in each run would help."
     )
+    if own := project.domain.individuals:
+        caution += f"That is a run of {own.usual:,}: to see more, raise low in individuals."
+    else:
+        caution += "More individuals in each run would help."
     result = result.adding(cautions=[caution] * bool(faint) + _inaccurate(outputs, found, result))
     case = ProjectedCase(
         result, _columns(project), outputs, paths.values, errors.standard_errors, paths

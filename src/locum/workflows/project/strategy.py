@@ -61,6 +61,7 @@ class Project:
     budget: int
     batch: int | None = None
     cases: int = 1  # that share the budget: the base case and the scenarios
+    max_individuals: int | None = None  # its share of them
     _methods: dict[object, SampleEmulation] = field(default_factory=dict, init=False)
 
     @property
@@ -91,7 +92,8 @@ class Project:
                 self.projection(names),
                 self.stochastic,
                 self.budget,
-                self.batch or 1,  # `step` lets the batch grow with this job's own runs alone
+                # Without sizes, `step` lets the batch grow with this job's own runs alone.
+                self.batch or (None if self.domain.individuals else 1),
                 self.calls_per_point,
                 choose_runs,
                 fit_projection,
@@ -100,6 +102,7 @@ class Project:
                 # The bound is already that of the worst output. Only scenarios need a margin,
                 # since they add errors of their own to the base case's.
                 aim=1.0 if self.cases == 1 else None,
+                max_individuals=self.max_individuals,
             )
         return self._methods[key]
 
@@ -115,18 +118,21 @@ class Project:
         if (chosen := self.chosen(runs)) is None:  # a few runs will show what the outputs are
             if (start := notes.get("tried", 0)) >= min(FIRST_RUNS, len(self.sample.points)):
                 return Stop(BUDGET, notes)
-            return Propose(self.sample.points[start : start + n], {**notes, "tried": start + n})
+            points, own = self.sample.points[start : start + n], self.domain.individuals
+            sizes = np.full(len(points), own.pilot) if own else None
+            return Propose(points, {**notes, "tried": start + n}, sizes=sizes)
         if "idle" not in notes:
             known = self.projection(chosen.names).read(runs, self.domain)
             if "repeats" not in notes and (repeats := self._repeats(known)):
                 progress = "Testing the inputs that the model never names."
                 notes = {**notes, "repeats": repeats}
-                return Propose(np.array(repeats["after"]), notes, progress, repeats["seeds"])
+                sizes = np.array(repeats["sizes"]) if "sizes" in repeats else None
+                return Propose(np.array(repeats["after"]), notes, progress, repeats["seeds"], sizes)
             notes = {**notes, "idle": self._idle(known, notes.get("repeats"))}
         method = self.method(chosen.names, notes)
         if self.calibrated and not method.is_direct:  # which spares a second test for noise
             notes = {"designed": 1, **notes}
-        if not self.batch:
+        if not (self.batch or self.domain.individuals):
             n = max(n, int(MIN_BATCH_SHARE[self.stochastic] * (runs.steps >= 0).sum()))
         move = method.step(runs, pending, notes, n, rng)
         if isinstance(move, Wait):
@@ -136,10 +142,11 @@ class Project:
             if move.reason != CONVERGED or method.is_direct:
                 return Stop(move.reason, notes)
             with one_thread():
-                rows = unexplored_rows(method, method.read(runs))
+                rows = unexplored_rows(method, known := method.read(runs))
             if not len(rows):
                 return Stop(CONVERGED, notes)
-            move = Propose(method.sample.points[rows], notes, "Testing the ends of the intervals.")
+            progress, sizes = "Testing the ends of the intervals.", method.like(known, len(rows))
+            move = Propose(method.sample.points[rows], notes, progress, sizes=sizes)
         points = np.tile(self.domain.prior.means, (len(move.points), 1))
         points[:, self.live(notes)] = move.points
         return replace(move, points=points, notes=notes)
@@ -159,14 +166,16 @@ class Project:
         known = known.take(rows_to_repeat(known.points, known.outputs, None, REPEATS))
         after = np.where(is_suspect, self.sample.points[-REPEATS:], known.points)
         seeds = seeds_of(known).tolist()
-        return {"before": known.points.tolist(), "after": after.tolist(), "seeds": seeds}
+        sizes = {} if known.sizes is None else {"sizes": known.sizes.tolist()}
+        return {"before": known.points.tolist(), "after": after.tolist(), "seeds": seeds, **sizes}
 
     def _idle(self, known: SampleRuns, repeats: Notes | None) -> list[str]:
         if not repeats:
             return []
         known, seeds = known.take(known.worked), np.array(repeats["seeds"])
+        chance = np.column_stack([seeds, repeats.get("sizes", 0 * seeds)])
         before, after = (
-            rows_of(np.array(repeats[side]), seeds, known.points, seeds_of(known), self.stochastic)
+            rows_of(np.array(repeats[side]), chance, known.points, known.chance, self.stochastic)
             for side in ("before", "after")
         )
         if min(*before, *after) < 0:
@@ -181,11 +190,11 @@ def seeds_of(runs: SampleRuns) -> Vector:
 
 
 def rows_of(
-    points: Matrix, seeds: Vector, known: Matrix, known_seeds: Vector, stochastic: bool
+    points: Matrix, chance: Matrix, known: Matrix, known_chance: Matrix, stochastic: bool
 ) -> Indices:
-    """For each point, the row of `known` that repeats it, with its seed if that matters; or −1."""
-    sides = (points, seeds), (known, known_seeds)
-    return rows_among(*(np.column_stack([x, seed * stochastic]) for x, seed in sides))
+    """For each point, the row of `known` that repeats it, with its luck if that matters; or −1."""
+    sides = (points, chance), (known, known_chance)
+    return rows_among(*(np.column_stack([x, own * stochastic]) for x, own in sides))
 
 
 def is_among_samples(method: SampleEmulation, known: SampleRuns) -> Mask:
@@ -212,7 +221,9 @@ def unexplored_rows(method: SampleEmulation, known: SampleRuns) -> Indices:
     return unrun[rows_for_ends(found.fit, found.emulated, tried, samples[unrun], long_tails=True)]
 
 
-def choose_runs(fit: ProjectionFit, points: Matrix, allowed: Mask, n: int) -> Indices:
+def choose_runs(
+    fit: ProjectionFit, points: Matrix, allowed: Mask, n: int, precision: float = 1.0
+) -> Indices:
     """Those that the ends of the intervals lack, and then those that most reduce the error."""
     found, data = fit.emulate(points, np.random.default_rng(n)), fit.outputs.gp.data
     rows = np.flatnonzero(allowed)
@@ -221,7 +232,7 @@ def choose_runs(fit: ProjectionFit, points: Matrix, allowed: Mask, n: int) -> In
     return (
         rows
         if len(rows) >= n
-        else np.append(rows, least_error(fit, found, points, rest, n - len(rows)))
+        else np.append(rows, least_error(fit, found, points, rest, n - len(rows), precision))
     )
 
 

@@ -18,25 +18,34 @@ from locum.emulators.gp.quantity import QuantityEmulator
 from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
 from locum.workflows.sample_emulation.fit import SampleFit
 
-# Given the fit, some samples, which of them may be run and a number n: the n rows to run.
-SampleAcquisition: TypeAlias = Callable[[Any, Matrix, Mask, int], Indices]
+# Given the fit, some samples, which of them may be run a number n, and the new runs' size over the
+# usual size: the n rows to run.
+SampleAcquisition: TypeAlias = Callable[[Any, Matrix, Mask, int, float], Indices]
 MIN_VARIANCE_SHARE = 1e-6  # of the mean variance; a gain is never divided by what rounding leaves
 
 
-def least_integrated_variance(fit: SampleFit, points: Matrix, allowed: Mask, n: int) -> Indices:
+def least_integrated_variance(
+    fit: SampleFit, points: Matrix, allowed: Mask, n: int, precision: float = 1.0
+) -> Indices:
     """The default: lower the error variance of every quantity, as a share of its own variance."""
     means, slopes, _ = fit.linearised(points)
     sd = means.std(axis=0)
     quadratic = np.square(slopes / np.where(sd > 0, sd, np.inf)[:, None])
-    return choose_batch(fit, points, np.zeros((0, *slopes.shape)), quadratic, allowed, n)
+    return choose_batch(fit, points, np.zeros((0, *slopes.shape)), quadratic, allowed, n, precision)
 
 
 def choose_batch(
-    fit: SampleFit, points: Matrix, linear: Array, quadratic: Matrix, allowed: Mask, n: int
+    fit: SampleFit,
+    points: Matrix,
+    linear: Array,
+    quadratic: Matrix,
+    allowed: Mask,
+    n: int,
+    precision: float = 1.0,
 ) -> Indices:
     """One run at a time. `linear` is (figures, quantities, points); `quadratic` lacks figures."""
     judged = {k: fit.emulators[k] for k in fit.quantities.judged}
-    return choose_for(judged, points, linear, quadratic, allowed, n)
+    return choose_for(judged, points, linear, quadratic, allowed, n, precision)
 
 
 def choose_for(
@@ -46,12 +55,13 @@ def choose_for(
     quadratic: Matrix,
     allowed: Mask,
     n: int,
+    precision: Vector | float = 1.0,
 ) -> Indices:
     """Likewise, for these emulators, each under its place among the quantities."""
     lookaheads = [
         SampleLookahead(
             each.group.covariance(points, points),
-            each.gp.noise(points)[:, 0],
+            each.gp.noise(points)[:, 0] / precision,
             linear[:, k],
             quadratic[k],
         )

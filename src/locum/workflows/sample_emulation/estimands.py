@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from locum.emulators.gp.sample_paths import error_bound
+from locum.emulators.sampling import Sampling
 from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
 from locum.problem.runs import LOST, Runs
 from locum.problem.space import Domain
@@ -24,6 +25,8 @@ class SampleRuns:
     calls: Vector  # of the model, to make this row
     lost: Mask  # it failed through no fault of its inputs
     seeds: Vector | None = None
+    sizes: Vector | None = None  # if locum chooses them
+    usual: float = 1.0  # the size whose noise the emulators state
 
     def __len__(self) -> int:
         return len(self.points)
@@ -31,6 +34,27 @@ class SampleRuns:
     @property
     def worked(self) -> Mask:
         return np.asarray(np.isfinite(self.outputs).all(axis=1))
+
+    @property
+    def precision(self) -> Vector:
+        """Each run's size over the usual size."""
+        return np.ones(len(self)) if self.sizes is None else self.sizes / self.usual
+
+    @property
+    def sampling(self) -> Sampling | None:
+        return None if self.sizes is None else Sampling(self.sizes, None, self.usual)
+
+    @property
+    def chance(self) -> Matrix:
+        """Each run's seed and size (zero if fixed). Runs share their luck only if both match."""
+        assert self.seeds is not None
+        return np.column_stack([self.seeds, 0 * self.seeds if self.sizes is None else self.sizes])
+
+    def sized(self, runs: Runs, domain: Domain) -> "SampleRuns":
+        """With the seeds and sizes of `runs`, which has a row for each of these."""
+        if (own := domain.individuals) is None:
+            return replace(self, seeds=runs.seeds)
+        return replace(self, seeds=runs.seeds, sizes=own.of(runs), usual=own.usual)
 
     def take(self, rows: Mask | Indices | slice) -> "SampleRuns":
         columns = {name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
@@ -106,7 +130,7 @@ class PlainOutputs:
         """Runs that were made for other analyses count only if they have every output."""
         points, outputs = points_of(runs, domain), runs.values(self.names)
         found = SampleRuns(points, outputs, runs.steps, np.ones(len(runs)), runs.status == LOST)
-        found = replace(found, seeds=runs.seeds)
+        found = found.sized(runs, domain)
         return found.take(domain.at_held_values(runs) & (found.worked | (runs.steps >= 0)))
 
     def relevant(self, outputs: Matrix) -> Matrix:
@@ -146,3 +170,8 @@ def points_of(runs: Runs, domain: Domain) -> Matrix:
     """An input that a run lacks was at its mean. Adding zero gives −0.0 the bytes of 0.0."""
     points = runs.points(domain.names) + 0.0
     return np.where(np.isnan(points), domain.prior.means, points)
+
+
+def excess_of(bounds: Sequence[ErrorBound]) -> float:
+    """The worst bound, in multiples of its tolerance."""
+    return float(np.max([bound.value / bound.tolerance for bound in bounds]))

@@ -1,6 +1,6 @@
 """One Gaussian process for each quantity, with error bars that are scaled to fit unseen runs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from locum.emulators.gp.quantity import QuantityEmulator, fit_quantity
 from locum.emulators.gp.sample_paths import draw_errors
+from locum.emulators.sampling import Sampling
 from locum.problem.arrays import Indices, Matrix, Vector
 from locum.workflows.replicates import near_duplicates
 from locum.workflows.sample_emulation.estimands import (
@@ -19,6 +20,7 @@ from locum.workflows.sample_emulation.estimands import (
     SampleRuns,
 )
 from locum.workflows.sample_emulation.sample import ParameterSample
+from locum.workflows.sample_emulation.sizing import noise_share
 
 PATHS = 48  # 24 opposite pairs, which give each error bound to about 14%; memory grows with them
 MAX_FITTED_RUNS = 3000  # the nearest and latest; the time of a fit grows as their cube
@@ -32,6 +34,11 @@ MIN_MISS = 0.002  # of a quantity's sd; so small a miss says nothing against the
 # give the factor only to about 20%, so bars that were right may be shrunk by luck. With noise, the
 # fit takes some faint slopes for none, which noisy held-out runs cannot show, so bars always grow.
 MIN_WIDENING = {False: 0.75, True: 1.15}
+# Where locum chooses the sizes, the last runs are large enough to show the faint slopes.
+MIN_SIZED_WIDENING = 1.0
+# Their error is still mostly noise, which fits a slope to each input but hardly moves its length
+# scale or its bend from the prior. See `Group.error`.
+SIZED_FREEDOM_PER_INPUT = 1.0
 MAX_WIDENING = 100.0  # far beyond what is trusted; it only keeps the paths finite
 # Near-duplicate runs that differ by more than this share of an output's sd show a random model.
 # It is a hundred times what the distance between them could explain.
@@ -51,6 +58,10 @@ class Fit(Protocol):
     def observed(self) -> Matrix:
         """A row for each held-out run."""
 
+    @property
+    def judged(self) -> Sequence[QuantityEmulator]:
+        """The processes on which the error bounds depend."""
+
     def held_out(self) -> pd.DataFrame: ...
 
     def emulate(self, points: Matrix, rng: Generator) -> SampleOutputs: ...
@@ -68,7 +79,11 @@ class SampleFit:
 
     @property
     def widening(self) -> float:
-        return max(self.emulators[k].widening for k in self.quantities.judged)
+        return max(each.widening for each in self.judged)
+
+    @property
+    def judged(self) -> Sequence[QuantityEmulator]:
+        return [self.emulators[k] for k in self.quantities.judged]
 
     def held_out(self) -> pd.DataFrame:
         return held_out_table(self.quantities.judged, self.observed, self.predicted, self.sd)
@@ -101,12 +116,18 @@ def training_runs(
         known = known.take(np.setdiff1d(np.arange(len(known)), later))
     remoteness = sample.remoteness(known.points)
     shuffled = np.arange(len(known)) * (np.sqrt(5) - 1) / 2 % 1  # a table may have been sorted
-    order = np.lexsort([shuffled, known.steps, -remoteness])[-MAX_FITTED_RUNS:]
+    # The latest runs are held out, unless they are the largest, which small runs cannot predict.
+    age = known.steps * (known.sizes is None)
+    order = np.lexsort([shuffled, age, -remoteness])[-MAX_FITTED_RUNS:]
     return known.take(order), remoteness[order], noisy
 
 
 def held_out_count(runs: int) -> int:
     return min(int(np.clip(HELD_OUT_SHARE * runs, MIN_HELD_OUT, MAX_HELD_OUT)), runs // 2)
+
+
+def least_widening(noisy: bool, sampling: Sampling | None) -> float:
+    return MIN_SIZED_WIDENING if sampling else MIN_WIDENING[noisy]
 
 
 def fit_sample(
@@ -119,16 +140,31 @@ def fit_sample(
     def fitted(rows: slice) -> list[QuantityEmulator]:
         points, outputs = known.points[rows], known.outputs[rows]
         pairs = zip(quantities.from_outputs(outputs).T, quantities.magnitudes(outputs), strict=True)
-        return [fit_quantity(points, y, size, remoteness[rows], noisy) for y, size in pairs]
+        how = remoteness[rows], noisy, known.take(rows).sampling
+        found = [fit_quantity(points, y, size, *how) for y, size in pairs]
+        return found if known.sizes is None else [_of_sized_runs(each, sample) for each in found]
 
     count = held_out_count(len(known))
     observed = quantities.from_outputs(known.outputs[-count:])
-    predictions = [each.predict_run(known.points[-count:]) for each in fitted(slice(-count))]
+    unseen = known.points[-count:], known.precision[-count:]
+    predictions = [each.predict_run(*unseen) for each in fitted(slice(-count))]
     predicted, sd = map(np.column_stack, zip(*predictions, strict=True))
     factors = widening_factors(observed, predicted, sd, list(quantities.judged))
-    pairs = zip(fitted(slice(None)), factors.clip(MIN_WIDENING[noisy], MAX_WIDENING), strict=True)
+    factors = factors.clip(least_widening(noisy, known.sampling), MAX_WIDENING)
+    pairs = zip(fitted(slice(None)), factors, strict=True)
     emulators = tuple(replace(each, widening=factor) for each, factor in pairs)
     return SampleFit(quantities, emulators, noisy, observed, predicted, sd)
+
+
+def _of_sized_runs(each: QuantityEmulator, sample: ParameterSample) -> QuantityEmulator:
+    """Without the allowances for misfit that would otherwise be made for noise too.
+
+    Among a thousand noisy runs they are small. Among two hundred they would double the individuals.
+    """
+    parts = tuple(replace(g, freedom_per_input=SIZED_FREEDOM_PER_INPUT) for g in each.gp.parts)
+    return replace(
+        each, gp=replace(each.gp, parts=parts), misfit=1 - noise_share([each], sample.points)
+    )
 
 
 def runs_differ(outputs: Matrix, later: Indices, earlier: Indices) -> bool:

@@ -12,14 +12,21 @@ from locum.workflows.model_checks import FAILED, REPEATED
 from locum.workflows.options import Options
 from locum.workflows.replicates import near_duplicates
 from locum.workflows.result import Check, Result
-from locum.workflows.sample_emulation.estimands import ErrorBound, SampleOutputs, SampleRuns
+from locum.workflows.sample_emulation.estimands import (
+    ErrorBound,
+    SampleOutputs,
+    SampleRuns,
+    excess_of,
+)
 from locum.workflows.sample_emulation.fit import runs_differ
+from locum.workflows.sample_emulation.sizing import noise_share
 from locum.workflows.sample_emulation.strategy import (
     FIRST_RUNS,
     SampleEmulation,
     SampleEstimate,
     SampleState,
 )
+from locum.workflows.size_advice import size_advice
 from locum.workflows.strategy import BUDGET
 
 EMULATED, DIRECT = "emulated", "direct"
@@ -42,9 +49,10 @@ def conclude(
         )
     estimate, runs = method.estimate(known), int(known.calls.sum())
     fit, advice = estimate.fit, _advice(method, outcome, options, estimate.fit.noisy)
+    larger = advice_on_size(estimate, known, options)
     checks = [
         failed_runs_check(known),
-        emulator_error_check(estimate.bounds, advice),
+        emulator_error_check(estimate.bounds, advice + larger),
         unseen_runs_check(estimate, advice),
         _coverage(method, known, options, advice),
     ]
@@ -53,6 +61,7 @@ def conclude(
     history = pd.DataFrame([*earlier, [runs, *errors.values()]], columns=["runs", *errors])
     tables = {"history": history, "held_out": fit.held_out()}
     details = {"stochastic": fit.noisy, **bound_details(estimate.bounds), "widening": fit.widening}
+    details |= size_details(known) | ({"real_chance": True} if options.chance == "real" else {})
     result = Result(EMULATED, runs, checks, (), tables, details, smooths_noise=fit.noisy)
     return replace(estimate.emulated, blocks=method.sample.blocks), result
 
@@ -93,14 +102,28 @@ def _direct(
 def _advice(method: SampleEmulation, outcome: Outcome, options: Options, noisy: bool) -> str:
     needed = method.first_runs * method.calls_per_point
     advice = options.more_runs(outcome.stopped, options.budget(method.budget), needed)
-    if not options.has_simulator:
+    if noisy or not options.has_simulator:
         return advice
-    if noisy:
-        return f"{advice} More individuals in each run would help too."
     calls = method.direct_calls
     if outcome.runs.median_seconds * calls < MAX_DIRECT_SECONDS:
         advice += f" The model is quick: --max-runs {calls} runs every sample, with no emulator."
     return advice
+
+
+def advice_on_size(estimate: SampleEstimate, known: SampleRuns, options: Options) -> str:
+    """What size of run would do, with a space before it; empty unless noise holds the job back."""
+    if estimate.is_accurate or not (estimate.fit.noisy and options.has_simulator):
+        return ""
+    share = noise_share(estimate.fit.judged, estimate.emulated.points)
+    options = replace(options, stochastic=True)  # the runs may have shown it, though undeclared
+    return size_advice(options, excess_of(estimate.bounds), share, known.sizes)
+
+
+def size_details(known: SampleRuns) -> dict[str, list[int]]:
+    """The least and the greatest size among the runs, if locum chose them."""
+    if known.sizes is None or not len(sizes := known.sizes[known.worked]):
+        return {}
+    return {"run_sizes": [int(sizes.min()), int(sizes.max())]}
 
 
 def failed_runs_check(known: SampleRuns) -> Check:

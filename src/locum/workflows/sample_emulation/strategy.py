@@ -9,12 +9,15 @@ import numpy as np
 from numpy.random import Generator
 from scipy.spatial.distance import cdist
 
+from locum.emulators.gp.quantity import ROUNDING_SHARE
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.problem.errors import LocumError
+from locum.problem.individuals import round_size
 from locum.problem.joints import Draws
 from locum.problem.runs import Runs
 from locum.problem.space import Domain
+from locum.workflows.run_cost import run_cost
 from locum.workflows.sample_emulation.acquisition import (
     SampleAcquisition,
     least_integrated_variance,
@@ -24,10 +27,22 @@ from locum.workflows.sample_emulation.estimands import (
     Estimands,
     SampleOutputs,
     SampleRuns,
+    excess_of,
     points_of,
 )
-from locum.workflows.sample_emulation.fit import Fit, fit_sample
+from locum.workflows.sample_emulation.fit import Fit, SampleFit, fit_sample
 from locum.workflows.sample_emulation.sample import TAIL, ParameterSample
+from locum.workflows.sample_emulation.sizing import (
+    EARLY_RUNS,
+    MAX_GROWTH,
+    MIN_TELLING_SHARE,
+    PLANNED_RUNS,
+    ROUND_RUNS,
+    Round,
+    next_round,
+    typical_size,
+    useful_precision,
+)
 from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Stop, Wait
 
 # The first design has this many runs, and more for each parameter: enough to fit a plane and test
@@ -45,6 +60,9 @@ MAX_TRUSTED_WIDENING = 4.0  # a judgement: error bars that miss by more are wron
 MIN_BATCH_SHARE = {False: 0.08, True: 0.2}
 # Samples on which a step bounds the error, and from which it chooses runs. They bound its time.
 JUDGED_SAMPLES, CANDIDATES = 4096, 1400
+# A bound that sizes a round is the root mean square of so many, each from paths of its own on so
+# many samples. That gives it to 6%; one set's 14% would be 28% in the individuals.
+BOUND_REPEATS, BOUND_SAMPLES = 6, 2048
 NUDGE = 1e-8  # of the way to the sample's centre; a deterministic model cannot respond to it
 # Error paths are in single precision, which ends at 3e38. This leaves room to multiply an output
 # by 1e12, as a price may, and to add up a million samples.
@@ -56,13 +74,16 @@ class SampleState:
     history: list[list[float]] = field(default_factory=list)  # calls, then each error bound
     accurate_steps: int = 0  # in a row
     designed: int = 0  # samples that were taken in their order
+    overhead: float = 0.0  # see `RunCost.overhead`; it is kept once the timings have shown one
 
     @classmethod
     def of(cls, notes: Notes) -> "SampleState":
-        return cls(notes.get("history", []), notes.get("quiet", 0), notes.get("designed", 0))
+        counts = (notes.get(key, 0) for key in ("quiet", "designed", "overhead"))
+        return cls(notes.get("history", []), *counts)
 
     def stored(self) -> Notes:
-        return {"history": self.history, "quiet": self.accurate_steps, "designed": self.designed}
+        notes = {"history": self.history, "quiet": self.accurate_steps, "designed": self.designed}
+        return notes | ({"overhead": self.overhead} if self.overhead else {})
 
 
 @dataclass(frozen=True)
@@ -106,6 +127,7 @@ class SampleEmulation:
     exploration: Exploration = field(default_factory=Exploration)
     sharers: int = 1  # the jobs of its size among which `budget` is shared
     aim: float | None = None  # in the place of AIM
+    max_individuals: int | None = None  # the driver enforces it; rounds are planned to fit
     _estimates: dict[int, SampleEstimate] = field(default_factory=dict, init=False)
 
     @property
@@ -177,29 +199,99 @@ class SampleEmulation:
             return Propose(self.direct_points, SampleState(designed=len(samples)).stored())
         n = max(n // self.calls_per_point, 1)
         if len(points := self._first_design(state, known, n)):
-            return Propose(points, state.stored())
+            return Propose(points, state.stored(), sizes=self.like(known, len(points)))
         if known.worked.sum() < FIRST_RUNS:
             return Stop(BUDGET, notes)
         with one_thread():
             judged = rng.permutation(samples)[:JUDGED_SAMPLES]
             found = self.trial(known, judged, rng)
+            if known.sizes is not None and found.is_accurate:  # so that it sizes what is lacking
+                found = self.estimate(known)
             fit, bounds = found.fit, found.bounds
             is_accurate = all(bound.is_within(self.aim or AIM[fit.noisy]) for bound in bounds)
             state.accurate_steps = state.accurate_steps + 1 if is_accurate else 0
             state.history = [*state.history, [known.calls.sum(), *(b.value for b in bounds)]]
             if is_accurate and len(rows := self._exploring_rows(known)):
-                return Propose(samples[rows], state.stored(), "Looking for surprises.")
+                sizes = self.like(known, len(rows))
+                return Propose(samples[rows], state.stored(), "Looking for surprises.", sizes=sizes)
+            if is_accurate and self.may_hide_events(known):
+                rare = "Looking for rare events, with larger runs."
+                sizes = np.full(FIRST_RUNS, known.usual)
+                return Propose(judged[:FIRST_RUNS], state.stored(), rare, sizes=sizes)
             if state.accurate_steps >= MIN_ACCURATE_STEPS:
                 final = self.estimate(known)
                 if final.is_accurate and final.is_validated:
                     return Stop(CONVERGED, state.stored())
-            n = n if self.batch else max(n, int(MIN_BATCH_SHARE[fit.noisy] * len(known)))
             candidates = judged[:CANDIDATES]
             if not (allowed := self.may_be_run(candidates, known)).any():
                 return Stop(BUDGET, notes)
-            rows = self.acquisition(fit, candidates, allowed, n)
+            if own := self.domain.individuals:
+                state.overhead = state.overhead or run_cost(runs, own).overhead
+                points, sizes = self._sized_runs(state, known, found, candidates[allowed], n)
+            else:
+                n = n if self.batch else max(n, int(MIN_BATCH_SHARE[fit.noisy] * len(known)))
+                points, sizes = candidates[self.acquisition(fit, candidates, allowed, n, 1.0)], None
         errors = ", ".join(f"{b.template.format(b.value)} in {b.figure}" for b in bounds)
-        return Propose(candidates[rows], state.stored(), f"Emulator error: {errors}.")
+        return Propose(points, state.stored(), f"Emulator error: {errors}.", sizes=sizes)
+
+    def _sized_runs(
+        self, state: SampleState, known: SampleRuns, found: SampleEstimate, among: Matrix, n: int
+    ) -> tuple[Matrix, Vector]:
+        """The next round's points and sizes, or the first `n` of them if the user chose a batch."""
+        planned = self._round(known, found, among, n, state.overhead)
+        n = n if self.batch else max(n, planned.count)
+        points = among[:0]
+        if planned.is_last and n >= planned.count:
+            # A bound that falls as was foreseen owes nothing to a lucky fit.
+            state.accurate_steps = max(state.accurate_steps, MIN_ACCURATE_STEPS - 1)
+            points = self._faint_tails(known, planned.size)
+        count, precision = max(n - len(points), 1), planned.size / known.usual
+        rows = self.acquisition(found.fit, among, np.ones(len(among), bool), count, precision)
+        return np.vstack([points, among[rows]]), np.full(len(points) + len(rows), planned.size)
+
+    def like(self, known: SampleRuns, count: int) -> Vector | None:
+        """Sizes for new runs that explore: like its own runs so far, and small if it has none."""
+        if (own := self.domain.individuals) is None or known.sizes is None:
+            return None
+        sizes = known.sizes[known.worked & (known.steps >= 0)]
+        return np.full(count, round_size(typical_size(sizes)) if len(sizes) else own.pilot)
+
+    def _round(
+        self, known: SampleRuns, found: SampleEstimate, points: Matrix, n: int, least: float
+    ) -> Round:
+        """The next runs' number and size. A round takes at most half of the runs that are left."""
+        assert self.domain.individuals and known.sizes is not None
+        is_near = known.worked & (self.sample.remoteness(known.points) == 0)
+        sizes = known.sizes[is_near if is_near.any() else known.worked]
+        own = known.calls * (known.steps >= 0)
+        left = (self.budget - own.sum()) // self.calls_per_point
+        unspent = ((self.max_individuals or np.inf) - own @ known.sizes) / self.calls_per_point
+        left = min(left, max(PLANNED_RUNS, 5 * self.first_runs) - np.count_nonzero(own))
+        count = max(min(max(ROUND_RUNS, self.first_runs), int(left) // 2), FIRST_RUNS, n)
+        # A fit to a first design alone can take noise for the model's own shape.
+        can_tell = known.worked.sum() >= 2 * self.first_runs
+        most = known.usual * useful_precision(found.fit.judged, points) if can_tell else np.inf
+        excess = excess_of(found.bounds) / (self.aim or AIM[True])
+        return next_round(
+            self.domain.individuals,
+            sizes,
+            excess,
+            count,
+            least,
+            most,
+            max(EARLY_RUNS, n),
+            1 + unspent / sizes.sum(),
+        )
+
+    def may_hide_events(self, known: SampleRuns) -> bool:
+        """Whether a quantity is the same in all runs, which may be too small to show it vary."""
+        known = known.take(known.worked)
+        if known.sizes is None or (known.sizes >= known.usual).sum() >= FIRST_RUNS:
+            return False
+        quantities = self.estimands.quantities(known.outputs)
+        ranges = np.ptp(quantities.from_outputs(known.outputs), axis=0)
+        is_constant = ranges <= ROUNDING_SHARE * quantities.magnitudes(known.outputs)
+        return bool(is_constant[list(quantities.judged)].any())
 
     def near_duplicate(self, point: Vector) -> list[Vector]:
         """A point next to this one, if one is possible, to show whether the model is random."""
@@ -213,7 +305,21 @@ class SampleEmulation:
     def _estimate(self, known: SampleRuns, points: Matrix, rng: Generator) -> SampleEstimate:
         fit = self.fitter(known, self.sample, self.estimands, self.stochastic)
         emulated = fit.emulate(points, rng)
+        if known.sizes is not None and isinstance(fit, SampleFit):
+            return SampleEstimate(fit, emulated, self._steady_bounds(fit, rng))
         return SampleEstimate(fit, emulated, self.estimands.error_bounds(emulated, fit.noisy))
+
+    def _steady_bounds(self, fit: SampleFit, rng: Generator) -> list[ErrorBound]:
+        samples = self.sample.points
+        starts = np.arange(BOUND_REPEATS) % max(len(samples) // BOUND_SAMPLES, 1) * BOUND_SAMPLES
+        repeats = []
+        for start in starts:
+            part = fit.emulate(samples[start : start + BOUND_SAMPLES], rng)
+            repeats.append(self.estimands.error_bounds(part, fit.noisy))
+            if excess_of(repeats[0]) > MAX_GROWTH**0.5:  # the next round is far from the last
+                break
+        values = np.sqrt(np.square([[b.value for b in each] for each in repeats]).mean(axis=0))
+        return [replace(b, value=float(x)) for b, x in zip(repeats[0], values, strict=True)]
 
     def _first_design(self, state: SampleState, known: SampleRuns, n: int) -> Matrix:
         """What it still lacks: the samples in their order, with some that reach every tail."""
@@ -227,6 +333,13 @@ class SampleEmulation:
         duplicate = [] if state.designed or self.stochastic else self.near_duplicate(points[0])
         state.designed += len(points)
         return np.vstack([*duplicate, points, tails])
+
+    def _faint_tails(self, known: SampleRuns, size: float) -> Matrix:
+        """Samples in the tails that only small runs have met, whose noise could hide a surprise."""
+        assert known.sizes is not None
+        is_seen = self.is_typical(known) & (known.sizes >= MIN_TELLING_SHARE * size)
+        tried = known.points[is_seen | ~known.worked]
+        return self.sample.points[self.sample.rows_for_tails(tried, self.exploration.tail)]
 
     def _exploring_rows(self, known: SampleRuns) -> Indices:
         """Samples to run once the error seems small: in corners, then anywhere up to a number."""

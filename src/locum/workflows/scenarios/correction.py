@@ -46,7 +46,7 @@ class Sites:
 
     mean: Vector
     scale: Vector  # of e, where the process's own variance is one
-    nugget: Vector  # the variance that the process leaves to noise, in natural units
+    nugget: Vector  # the noise variance of a run of the usual size, in natural units
     warped: Matrix
     whitened: Matrix  # see `Group.whiten`
     slopes: Matrix  # of m, for one sd of each input
@@ -54,6 +54,7 @@ class Sites:
     added: Matrix  # likewise, the inputs that only the scenario varies
     luck: Vector  # r; zero without a pair
     paired: Mask
+    precision: Vector  # a run's size over the usual size
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -66,17 +67,18 @@ def sites_of(
     base: QuantityEmulator, points: Matrix, inputs: Matrix, added: Matrix, sd: Vector
 ) -> Sites:
     """`points` are in the base case's own columns, and `sd` is that of each over its sample."""
-    none, single = np.zeros(len(points)), np.zeros(len(points), bool)
+    none = np.zeros(len(points))
+    unpaired = none, np.zeros(len(points), bool), np.ones(len(points))
     if (group := base.group) is None:
         mean, flat = base.natural(base.latent(points)[0]), np.zeros(points.shape)
-        return Sites(mean, none, none, flat, flat, flat, inputs, added, none, single)
+        return Sites(mean, none, none, flat, flat, flat, inputs, added, *unpaired)
     fit, warped = group.fit, group.fit.hyper.warp(points)
     cross = group.prior_covariance(warped, fit.warped)
-    latent = cross @ fit.weights[:, 0] + fit.data.means.mean()
+    latent = cross @ fit.weights[:, 0] + fit.data.centre[0]
     slope = base.slope(latent)
     scale, slopes = base.sd * slope, group.gradient(points)[:, 0] * slope[:, None] * sd
     errors = scale, scale**2 * group.noise(points), warped, group.whiten(cross)
-    return Sites(base.natural(latent), *errors, slopes, inputs, added, none, single)
+    return Sites(base.natural(latent), *errors, slopes, inputs, added, *unpaired)
 
 
 @dataclass(frozen=True)
@@ -121,8 +123,9 @@ class CorrectionPrior:
     def _correlation(self, name: str, a: Sites, b: Sites | None) -> Array | float:
         if name == SHAPE and (group := self.base.group):
             if b:
-                return group.prior_covariance(a.warped, b.warped) - group.fit.hyper.level
-            return 1 + group.fit.hyper.trend * (1 + np.square(a.warped - 0.5).sum(axis=1))
+                return group.prior_covariance(a.warped, b.warped)
+            hyper = group.fit.hyper
+            return 1 + hyper.level + hyper.trend * (1 + np.square(a.warped - 0.5).sum(axis=1))
         if name == BENDS and b:
             length = ADDED_LENGTH * np.sqrt(a.added.shape[1])
             squared = squared_distances(a.added / length, b.added / length)
@@ -178,7 +181,8 @@ class Correction:
     def noise(self, sites: Sites) -> Vector:
         """The variance of a run. Without Monte Carlo noise, it is what no kernel explains."""
         shared = self.line[2] if self.runs.paired.any() else self.line[1]
-        return self.variance * self.weights[-1] + shared**2 * sites.nugget * ~sites.paired
+        usual = self.variance * self.weights[-1] + shared**2 * sites.nugget * ~sites.paired
+        return usual / sites.precision
 
     def base_variance(self, sites: Sites) -> Vector:
         """That which e adds, before any run of the scenario."""
@@ -232,24 +236,28 @@ def fit_correction(
     if np.ptp(values) <= rounding:
         return replace(same, line=np.array([values.mean(), 0, 0]))
     left = values - replace(same, line=line)._trend(runs)
-    found = replace(same, line=line, variance=max(np.square(left).mean(), rounding**2))
+    variance = np.average(np.square(left), weights=runs.precision)
+    found = replace(same, line=line, variance=max(variance, rounding**2))
     fixed = (found._between(runs, runs) + np.diag(found.noise(runs))) / found.variance
     terms = (prior.kernel(runs, [each], runs, [each]) for each in prior.terms(runs))
-    kernels = np.array([*terms, np.eye(len(runs))])
+    kernels = np.array([*terms, np.diag(runs.precision.mean() / runs.precision)])
     centre = WEIGHT_CENTRE[prior.is_base_response]
-    return replace(found, weights=_weights(fixed, kernels, left / np.sqrt(found.variance), centre))
+    weights = _weights(fixed, kernels, left / np.sqrt(found.variance), centre)
+    weights[-1] *= runs.precision.mean()  # from a run of their mean size to one of the usual size
+    return replace(found, weights=weights)
 
 
 def _line(prior: CorrectionPrior, runs: Sites, values: Vector) -> Vector:
     """Where the runs leave ρ or γ open, it is one or zero."""
     columns = np.column_stack([runs.mean * prior.standard(runs).any(), runs.luck])
     centre, sd = (
-        columns.mean(axis=0),
+        np.average(columns, axis=0, weights=runs.precision),
         np.where(np.ptp(columns, axis=0), columns.std(axis=0), np.inf),
     )
-    gaps = values - runs.mean
-    slopes = np.linalg.lstsq((columns - centre) / sd, gaps - gaps.mean())[0] / sd
-    return np.array([gaps.mean() - slopes @ centre, 1 + slopes[0], slopes[1]])
+    gaps, root = values - runs.mean, np.sqrt(runs.precision)
+    gap = np.average(gaps, weights=runs.precision)
+    slopes = np.linalg.lstsq((columns - centre) / sd * root[:, None], (gaps - gap) * root)[0] / sd
+    return np.array([gap - slopes @ centre, 1 + slopes[0], slopes[1]])
 
 
 def _weights(fixed: Matrix, kernels: Array, values: Vector, centre: float) -> Vector:

@@ -1,6 +1,6 @@
 """The base case's emulator, corrected for a scenario, with error bars tested on unseen runs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from locum.emulators.gp.quantity import QuantityEmulator
 from locum.emulators.gp.sample_paths import ANCHORS, ERROR_BLOCK, error_mixing, inverse_root
 from locum.problem.arrays import Matrix, Vector
 from locum.workflows.sample_emulation.estimands import Quantities, SampleOutputs, SampleRuns
@@ -41,13 +42,13 @@ class BaseEmulator:
     fit: SampleFit
 
     @cached_property
-    def luck(self) -> dict[int, Vector]:
-        """By seed, each quantity's residual in the run that had it. Empty without noise."""
+    def luck(self) -> dict[tuple[float, ...], Vector]:
+        """By seed and size, each quantity's residual in that run. Empty without noise."""
         if not self.fit.noisy or self.runs.seeds is None:
             return {}
         means = [each.natural(each.latent(self.runs.points)[0]) for each in self.fit.emulators]
         residuals = self.fit.quantities.from_outputs(self.runs.outputs) - np.column_stack(means)
-        return dict(zip(self.runs.seeds.tolist(), residuals, strict=True))
+        return dict(zip(map(tuple, self.runs.chance.tolist()), residuals, strict=True))
 
 
 @dataclass(frozen=True)
@@ -64,17 +65,21 @@ class Lender:
         """Whether only the inputs' distribution differs, and so the function is the base case's."""
         return self.has_base_model and self.pairing.holds_alike
 
-    def sites(self, k: int, points: Matrix, seeds: Vector | None = None) -> Sites:
-        """For the quantity `k`. With `seeds`, these are runs, which may share the base's luck."""
+    def sites(self, k: int, points: Matrix, chance: Matrix | None = None) -> Sites:
+        """For the quantity `k`. With `SampleRuns.chance`, these are runs, which may share luck."""
         base, own, added = self.base.sample, self.sample, self.pairing.added
         theirs = self.pairing.as_base(points)
         inputs = (theirs - self._centre) / base.spread
         further = (points[:, added] - own.centre[added]) / own.spread[added]
         found = sites_of(self.base.fit.emulators[k], theirs, inputs, further, base.spread)
-        if seeds is None or not (luck := self.base.luck):
+        if chance is None:
             return found
-        paired = np.array([seed in luck for seed in seeds.tolist()], bool)
-        shared = [luck[seed][k] if seed in luck else 0.0 for seed in seeds.tolist()]
+        if individuals := self.pairing.domain.individuals:
+            usual = (self.pairing.base.individuals or individuals).usual
+            found = replace(found, precision=chance[:, 1] / usual)
+        luck, keys = self.base.luck, list(map(tuple, chance.tolist()))
+        paired = np.array([key in luck for key in keys], bool)
+        shared = [luck[key][k] if key in luck else 0.0 for key in keys]
         return replace(found, luck=np.array(shared), paired=paired)
 
     @cached_property
@@ -107,6 +112,10 @@ class BorrowedFit:
     def quantities(self) -> Quantities:
         return self.lender.base.fit.quantities
 
+    @property
+    def judged(self) -> Sequence[QuantityEmulator]:
+        return self.lender.base.fit.judged
+
     def held_out(self) -> pd.DataFrame:
         return held_out_table(self.quantities.judged, self.observed, self.predicted, self.sd)
 
@@ -135,7 +144,8 @@ class BorrowedFit:
         shared, local = np.vsplit(normal, [len(at) + 2])
         inherited = min(correction.base_variance(anchors).mean(), variance.mean())
         own = (variance.mean() - inherited) / max(len(correction.runs), 1)
-        overall_sd = np.sqrt(inherited / len(self.lender.base.fit.emulators[k].gp.data) + own)
+        base = self.lender.base.fit.emulators[k]
+        overall_sd = np.sqrt(base.misfit * inherited / len(base.gp.data) + own)
         means, errors = np.empty(len(points)), np.empty(local.shape, np.float32)
         for start in range(0, len(points), ERROR_BLOCK):
             sites = self.lender.sites(k, points[(rows := slice(start, start + ERROR_BLOCK))])
@@ -156,14 +166,15 @@ def borrow(lender: Lender, known: SampleRuns, noisy: bool, wanted: Iterable[int]
     predicted, sd, inherited = observed.copy(), np.zeros(observed.shape), np.zeros(observed.shape)
     found = {}
     for k in wanted:
-        prior, runs = lender.priors[k], lender.sites(k, known.points, known.seeds)
+        prior, runs = lender.priors[k], lender.sites(k, known.points, known.chance)
         found[k] = fit_correction(prior, runs, observed[:, k], sizes[k], noisy)
         for fold in range(FOLDS if n else 0):
             out, kept = (np.flatnonzero((np.arange(n) % FOLDS == fold) == b) for b in (True, False))
             rest = fit_correction(prior, runs.take(kept), observed[kept, k], sizes[k], noisy)
             predicted[out, k], variance, _ = rest.predict(unseen := runs.take(out))
             sd[out, k] = np.sqrt(variance + noisy * rest.noise(unseen))
-            inherited[out, k] = rest.base_variance(unseen) + ~unseen.paired * unseen.nugget
+            unshared = ~unseen.paired * unseen.nugget / unseen.precision
+            inherited[out, k] = rest.base_variance(unseen) + unshared
     judged = list(quantities.judged)
     share = np.divide(inherited, sd**2, np.zeros(sd.shape), where=sd > 0).clip(0, 1)
     of_base, of_own = (_factors(observed, predicted, sd, w, judged) for w in (share, 1 - share))

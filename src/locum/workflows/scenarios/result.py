@@ -40,7 +40,11 @@ def conclude(
         failures = plain.failed_runs_check(known)  # more runs would not mend those
         return None, without_figures(finding) if failures.passed else Result(MISSING, 0, [failures])
     estimate, is_corrected = method.estimate(known), count >= FIRST_RUNS
-    checks = [plain.emulator_error_check(estimate.bounds, advice), _coverage(method, known, advice)]
+    larger = plain.advice_on_size(estimate, known, options)
+    checks = [
+        plain.emulator_error_check(estimate.bounds, advice + larger),
+        _coverage(method, known, advice),
+    ]
     checks += [plain.unseen_runs_check(estimate, advice)] * is_corrected
     checks += [plain.failed_runs_check(known)] * bool(len(known))
     details = {"stochastic": method.is_noisy, **plain.bound_details(estimate.bounds)}

@@ -10,12 +10,19 @@ from numpy.random import Generator
 from locum.decision.acquisition import error_weights
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
+from locum.problem.individuals import round_size
 from locum.problem.runs import Runs
 from locum.workflows.psa import TOLERATED, Psa
 from locum.workflows.replicates import near_duplicates
 from locum.workflows.sample_emulation.acquisition import SampleLookahead, best_rows
-from locum.workflows.sample_emulation.estimands import SampleOutputs, SampleRuns, points_of
+from locum.workflows.sample_emulation.estimands import (
+    SampleOutputs,
+    SampleRuns,
+    excess_of,
+    points_of,
+)
 from locum.workflows.sample_emulation.sample import TAIL, ParameterSample
+from locum.workflows.sample_emulation.sizing import next_round, typical_size, worth_repeating
 from locum.workflows.sample_emulation.strategy import (
     FIRST_RUNS,
     JUDGED_SAMPLES,
@@ -47,7 +54,7 @@ PATHS_SEED = 0  # all scenarios share their error paths, as they share the base 
 
 @dataclass(frozen=True)
 class ScenarioEmulation:
-    """A *repeat* is one of the base case's runs, with its seed, made again under the scenario."""
+    """A *repeat* is one of the base case's runs, with its seed and size, made again."""
 
     alone: SampleEmulation  # the scenario's analysis, were it to borrow nothing
     lender: Lender
@@ -135,7 +142,7 @@ class ScenarioEmulation:
         count, missing = max(n // self.alone.calls_per_point, 1), FIRST_RUNS - known.worked.sum()
         with one_thread():
             if not self.is_covered and len((first := self._first_design(known, runs, rng))[0]):
-                return Propose(first[0], notes, seeds=first[1].tolist())
+                return self._proposal(*first, notes)
             if missing > 0 and not self.is_covered:
                 return Stop(BUDGET, notes)
             fit = self._fit(known, self.lender.base.fit.quantities.judged)
@@ -148,11 +155,32 @@ class ScenarioEmulation:
                 return self.step(runs, pending, {ALONE: True}, n, rng)
             if not self.alone.batch:
                 count = max(count, int(MIN_BATCH_SHARE[fit.noisy] * len(known)))
-            points, seeds = self._choose(fit, runs, rows[:CANDIDATES], max(count, missing), rng)
+            candidates = rows[:CANDIDATES]
+            fresh = _new_chance(len(candidates), self._size(known, excess_of(found.bounds)), rng)
+            points, chance = self._choose(fit, runs, candidates, max(count, missing), fresh)
         if not len(points):
             return Stop(BUDGET, notes)
         errors = ", ".join(f"{b.template.format(b.value)} in {b.figure}" for b in found.bounds)
-        return Propose(points, state.stored(), f"Emulator error: {errors}.", seeds.tolist())
+        return self._proposal(points, chance, state.stored(), f"Emulator error: {errors}.")
+
+    def _proposal(
+        self, points: Matrix, chance: Matrix, notes: Notes, progress: str = ""
+    ) -> Propose:
+        sizes = chance[:, 1] if self.alone.domain.individuals else None
+        return Propose(points, notes, progress, chance[:, 0].astype(int).tolist(), sizes)
+
+    def _size(self, known: SampleRuns, excess: float = 0.0) -> float:
+        """Of a run that is no repeat: the base case's typical size, or more if its own runs ask.
+
+        It is zero if locum does not choose the sizes.
+        """
+        if (own := self.alone.domain.individuals) is None:
+            return 0.0
+        theirs = self.lender.base.runs.sizes
+        least = own.usual if theirs is None else typical_size(theirs)
+        if known.sizes is None or not excess or not known.worked.any():
+            return float(own.allowed(round_size(least)))
+        return next_round(own, known.sizes[known.worked], excess, least=least).size
 
     def _fit(self, known: SampleRuns, wanted: Iterable[int]) -> BorrowedFit:
         """Fewer runs than a first design can neither fit a correction nor test it."""
@@ -178,12 +206,12 @@ class ScenarioEmulation:
         if self.offset is not None or count < max(MIN_RUNS, self.alone.first_runs):
             return False
         own = self.alone.trial(self.alone.read(runs), self.alone.sample.points[rows], rng)
-        worst = [max(b.value / b.tolerance for b in each.bounds) for each in (own, borrowed)]
+        worst = [excess_of(each.bounds) for each in (own, borrowed)]
         return own.is_validated and (worst[0] < worst[1] or not borrowed.is_validated)
 
-    def _first_design(self, known: SampleRuns, runs: Runs, rng: Generator) -> tuple[Matrix, Vector]:
+    def _first_design(self, known: SampleRuns, runs: Runs, rng: Generator) -> tuple[Matrix, Matrix]:
         """What it still lacks: runs in every tail, and a least number. Repeats come first."""
-        repeats, seeds = self._repeats(runs)
+        repeats, chance = self._repeats(runs)
         extremes, tried = self._extremes, self._with_increments(known.points)
         marked = self._with_increments(repeats)
         picks = extremes.rows_for_tails(tried, SCENARIO_TAIL, marked)
@@ -195,26 +223,30 @@ class ScenarioEmulation:
         unused = np.setdiff1d(np.flatnonzero(self._may_be_run(samples, runs)), rows)
         picks, rows = np.append(picks, others), np.append(rows, unused[: missing - len(others)])
         points = np.vstack([repeats[picks], samples[rows]])
-        return points, np.append(seeds[picks], _new_seeds(len(rows), rng))
+        return points, np.vstack([chance[picks], _new_chance(len(rows), self._size(known), rng)])
 
-    def _repeats(self, runs: Runs) -> tuple[Matrix, Vector]:
-        """The points and seeds of those that are yet to be made. The base response needs none."""
-        points, seeds = self._all_repeats
+    def _repeats(self, runs: Runs) -> tuple[Matrix, Matrix]:
+        """The points, seeds and sizes of those yet to be made. The base response needs none."""
+        points, chance = self._all_repeats
         if self.alone.stochastic and (used := self.read(runs).seeds) is not None:
-            is_open = ~np.isin(seeds, used)
-            points, seeds = points[is_open], seeds[is_open]
+            is_open = ~np.isin(chance[:, 0], used)
+            points, chance = points[is_open], chance[is_open]
         rows = np.flatnonzero(self._may_be_run(points, runs))[:MAX_REPEATS]
-        return points[rows], seeds[rows]
+        return points[rows], chance[rows]
 
     @cached_property
-    def _all_repeats(self) -> tuple[Matrix, Vector]:
+    def _all_repeats(self) -> tuple[Matrix, Matrix]:
         base, rng = self.lender.base.runs, np.random.default_rng(self.seed)
         assert base.seeds is not None
         points = self.lender.pairing.moved(base.points, self.seed)
         seeds = np.where(base.seeds > 0, base.seeds, _new_seeds(len(base), rng))  # a table has none
         usable = self.alone.domain.feasible(points) & (not self.lender.is_base_response)
         usable[near_duplicates(points)[0]] = False
-        return points[usable], seeds[usable]
+        sizes = np.full(len(base), self._size(base))
+        if (own := self.alone.domain.individuals) and base.sizes is not None:
+            sizes = base.sizes
+            usable &= worth_repeating(own, sizes, self._size(base))
+        return points[usable], np.column_stack([seeds, sizes])[usable]
 
     def _may_be_run(self, points: Matrix, runs: Runs) -> Mask:
         known = self.alone.read(runs)
@@ -238,16 +270,16 @@ class ScenarioEmulation:
         )
 
     def _choose(
-        self, fit: BorrowedFit, runs: Runs, rows: Indices, n: int, rng: Generator
-    ) -> tuple[Matrix, Vector]:
+        self, fit: BorrowedFit, runs: Runs, rows: Indices, n: int, fresh: Matrix
+    ) -> tuple[Matrix, Matrix]:
         """The samples or repeats whose runs would most reduce the error in the figures."""
-        samples, (repeats, seeds) = self.alone.sample.points[rows], self._repeats(runs)
+        samples, (repeats, chance) = self.alone.sample.points[rows], self._repeats(runs)
         points, count = np.vstack([samples, repeats]), len(samples)
-        seeds = np.append(_new_seeds(count, rng), seeds)
+        chance = np.vstack([fresh, chance])
         means, variances = np.zeros((2, len(points), len(self.lender.priors)))
         known: dict[int, tuple[Sites, Matrix]] = {}
         for k, correction in fit.corrections.items():
-            sites = self.lender.sites(k, points, seeds)
+            sites = self.lender.sites(k, points, chance)
             means[:, k], variances[:, k], loadings = correction.predict(sites)
             known[k] = sites, loadings
         linear, quadratic = self._weights(fit, rows, means[:count], variances[:count].T)
@@ -264,7 +296,7 @@ class ScenarioEmulation:
             if variances[:, k].any()
         ]
         picks = best_rows(lookaheads, self._may_be_run(points, runs), n)
-        return points[picks], seeds[picks]
+        return points[picks], chance[picks]
 
     def _weights(
         self, fit: BorrowedFit, rows: Indices, means: Matrix, variances: Matrix
@@ -278,9 +310,13 @@ class ScenarioEmulation:
             0 if self.offset is None else self.offset[rows]
         )
         samples = psa.samples(SampleOutputs(self.alone.sample.points[rows], outputs))
-        routes, tolerated = fit.quantities.to_outputs(np.eye(len(ones))), TOLERATED[fit.noisy]
+        routes, tolerated = fit.quantities.to_outputs(np.eye(len(ones))), psa.tolerated(fit.noisy)
         return error_weights(samples, routes, ones, variances, psa.wtp, psa.grid, tolerated)
 
 
 def _new_seeds(n: int, rng: Generator) -> Vector:
     return rng.integers(1, LARGEST_SEED, n, endpoint=True)
+
+
+def _new_chance(n: int, size: float, rng: Generator) -> Matrix:
+    return np.column_stack([_new_seeds(n, rng), np.full(n, size)])

@@ -94,6 +94,9 @@ class ScenarioComparison:
             key: base.details[key]
             for key in ("samples", "strategies", "reference", "outcomes", "wtp")
         }
+        details |= {
+            key: base.details[key] for key in ("run_sizes", "real_chance") if key in base.details
+        }
         details["base_runs"] = base.runs
         details["decisions"] = [
             {SCENARIO: name, **decision}
