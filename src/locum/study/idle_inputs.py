@@ -138,7 +138,7 @@ def _is_misspelt(name: str, names: ModelNames) -> bool:
 def _pair(runs: Runs, group: Sequence[str], domain: Domain, space: Space) -> list[Call]:
     """The first run, and the same with these inputs at the far end of what the others had."""
     inputs, seed = call_of(runs, 0)
-    inputs, moved = {**domain.constants, **inputs}, {}
+    inputs, moved = {**domain.constants, **inputs}, dict[str, float]()
     bounds = Space(space.parameters).for_psa().prior.whole_numbers
     for name in group:
         if own := list(space.categories.get(name, ())):

@@ -167,7 +167,7 @@ def _sized_costs(
 
 
 def _central(domain: Domain, seed: int) -> dict[str, float]:
-    size = domain.individuals and np.array([SIZE_RATIO * domain.individuals.low])
+    size = np.array([SIZE_RATIO * own.low]) if (own := domain.individuals) else None
     return {name: float(x[0]) for name, x in domain.inputs(centre_of(domain, seed), size).items()}
 
 
