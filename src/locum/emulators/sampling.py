@@ -52,6 +52,15 @@ class Sampling:
         shared = (counts > 1) & (seeds != NO_SEED) & (len(seeds) > 1)
         return np.where(shared[labels], labels, -1) if shared.any() else None
 
+    def plain_rows(self, runs: int) -> Indices:
+        """The runs of the commonest size, with only the first of those that share a seed."""
+        sizes, counts = np.unique(self.precision(runs), return_counts=True)
+        rows = np.flatnonzero(self.precision(runs) == sizes[counts.argmax()])
+        if (seeds := self.take(rows).shared_seeds()) is None:
+            return rows
+        first = np.isin(np.arange(len(rows)), np.unique(seeds, return_index=True)[1])
+        return rows[first | (seeds < 0)]
+
     @property
     def are_independent(self) -> bool:
         seeds = () if self.seeds is None else self.seeds[self.seeds != NO_SEED]

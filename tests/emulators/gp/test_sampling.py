@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logit
 from scipy.stats import multivariate_normal
 
+from locum import fit_emulator
 from locum.emulators.emulator import Hints, per_output
 from locum.emulators.families import FAMILIES
 from locum.emulators.gp.data import reduce_replicates
@@ -136,15 +137,16 @@ def risk(x):
 
 @pytest.mark.parametrize("aligned", [True, False])
 def test_the_benefit_of_a_shared_seed_is_learnt_and_its_bias_is_counted(aligned):
-    rng, z = np.random.default_rng(0), []
+    rng, z, correlations = np.random.default_rng(0), [], []
     for repeat in range(4):
         x, seeds = rng.random((60, 2)), 1 + 10 * repeat + np.arange(60) % 4
         gp = fit_gp(x, shares_below(x, seeds, aligned), sampling=Sampling(seeds=seeds))
-        found, correlation = gp.predict(x), seed_correlation(x, gp.parts)
-        assert correlation > 0.8 if aligned else correlation < 0.25
+        found = gp.predict(x)
+        correlations.append(seed_correlation(x, gp.parts))
         z.append(
             (found.mean - gp.transform(risk(x))) / np.sqrt(per_output(gp.groups, found.scale, 3))
         )
+    assert np.mean(correlations) > 0.8 if aligned else np.mean(correlations) < 0.2
     assert 0.5 < np.sqrt(np.mean(np.square(z))) < 1.6
 
 
@@ -188,3 +190,23 @@ def test_every_family_weights_runs_by_size_or_refuses_them(name):
         return
     fit = FAMILIES[name].fit(x, y, hints, rng)
     assert_allclose(fit.transform.inverse(fit.predict(x).mean), x, atol=0.03)
+
+
+def test_the_plain_runs_have_one_size_and_no_seed_twice():
+    sampling = Sampling(np.array([5.0, 9, 9, 9, 9, 9, 9]), np.array([3, 3, 4, 4, 0, 0, 5]))
+    assert sampling.plain_rows(7).tolist() == [1, 2, 4, 5, 6]
+    assert sampling.take(sampling.plain_rows(7)).is_plain and not sampling.is_plain
+
+
+def test_noise_is_not_taken_for_a_rough_response():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        x, y = rng.random((40, 2)), rng.standard_normal((40, 1))
+        assert fit_emulator(x, y, stochastic=True).predict(x).mean.std() < 0.7
+
+
+def test_an_oscillation_is_not_taken_for_noise():
+    rng = np.random.default_rng(0)
+    x = rng.random((100, 1))
+    fit = fit_emulator(x, np.sin(40 * x) + rng.normal(0, 0.2, x.shape), stochastic=True)
+    assert (fit.predict(x).mean - np.sin(40 * x)).std() < 0.15

@@ -34,6 +34,7 @@ SMOOTHEST = next(iter(KERNELS))
 MAX_UNEXPLAINED_SHARE = 0.05  # of an output's variance; above it, the search starts again
 MAX_TIED_SHARE = 0.25  # of the runs; so many share one value if a count's mean is under three
 RESTART_LENGTHS = (0.3, 0.12, 0.05)  # length scales for that start, over the usual ones
+MIN_RESTART_GAIN = 5.0  # in log posterior, besides one for each input: odds of 150 to 1
 WIDE_BEND = 6.0  # four prior sds of a bend: an input whose logarithm is further off gets a restart
 MIN_NOISE_SHARE = 0.3  # of the left-out variance, before noise that varies is worth a fit
 MIN_SPLIT_GAIN = 0.1  # in left-out log density a run and output: errors a tenth smaller
@@ -61,10 +62,10 @@ def fit_gp(
     remoteness = np.zeros(len(points)) if remoteness is None else remoteness
     if sampling is None:
         shared, transform = _search(points, outputs, remoteness, resolution)
-        groups = [] if shared is None else _grouped(shared, max_groups, _tied(outputs, None))
+        groups = [] if shared is None else _grouped(shared, max_groups)
         return _conditioned(points, outputs, transform, remoteness, groups, None, max_runs)
     responses, shared = pilot_responses(points, outputs, resolution, remoteness, sampling, max_runs)
-    groups = [] if shared is None else _grouped(shared, max_groups, _tied(outputs, sampling))
+    groups = [] if shared is None else _grouped(shared, max_groups, _tied(outputs))
     none, runs = OutputTransform.none(outputs.shape[1]), (responses.points, responses.working)
     gp = _conditioned(*runs, none, responses.remoteness, groups, responses.sampling)
     return replace(responses.conditioned(gp), transform=responses.transform)
@@ -121,7 +122,7 @@ def fit_groups(
     some = sampling and sampling.take(rows)
     data = reduce_replicates(points[rows], outputs[rows], remoteness[rows], some)
     guess = first_guess(likely_warp(points), SMOOTHEST)
-    fits = [optimise(_start(data.outputs(group), guess, sampling)) for group in groups]
+    fits = [optimise(_start(data.outputs(group), guess, sampling is not None)) for group in groups]
     found = [Group(group, _best_kernel(fit)) for group, fit in zip(groups, fits, strict=True)]
     none = OutputTransform.none(outputs.shape[1])
     return _conditioned(points, outputs, none, remoteness, found, sampling)
@@ -193,7 +194,7 @@ def _search(
     def factored(transform: OutputTransform, hyper: Hyperparameters) -> Factored:
         data = reduce_replicates(points, transform(outputs), remoteness, sampling)
         if hyper is guess:
-            return _start(data.outputs(varying), hyper, sampling)
+            return _start(data.outputs(varying), hyper, sampling is not None)
         return factor_with_jitter(data.outputs(varying), hyper)
 
     fit, single = factored(transform, guess), outputs[replicate_groups(points, sampling)[0]]
@@ -206,16 +207,17 @@ def _search(
             optimise(factored(chosen, fit.hyper if attempt or sampling is None else guess)),
         )
         if not attempt:
-            fit = _or_shorter_lengths(_or_logarithms(fit), _tied(outputs, sampling)[varying])
+            tied = None if sampling is None else _tied(outputs)[varying]
+            fit = _or_shorter_lengths(_or_logarithms(fit, sampling is not None), tied)
     return Group(varying, fit), transform
 
 
-def _start(data: Training, guess: Hyperparameters, sampling: Sampling | None) -> Factored:
+def _start(data: Training, guess: Hyperparameters, noisy: bool) -> Factored:
     """A stochastic model starts from the likeliest size of noise.
 
     From too little, the search shortens the length scales until the process itself is the noise.
     """
-    guesses = [guess] if sampling is None else map(guess.with_nugget, NOISY_NUGGETS)
+    guesses = map(guess.with_nugget, NOISY_NUGGETS) if noisy else [guess]
     return min((factor_with_jitter(data, each) for each in guesses), key=lambda at: at.objective)
 
 
@@ -223,18 +225,34 @@ def _search_size(points: Matrix) -> int:
     return min(max(SEARCH_RUNS, SEARCH_RUNS_PER_INPUT * points.shape[1]), MAX_RUNS)
 
 
-def _grouped(shared: Group, most: int, tied: Mask) -> list[Group]:
+def _grouped(shared: Group, most: int, tied: Mask | None = None) -> list[Group]:
     """Split the outputs. Each group with new hyperparameters chooses its kernel again."""
     fit = _best_kernel(shared.fit)
     return [
         group
         if group.fit.hyper is fit.hyper
-        else replace(group, fit=_best_kernel(_or_shorter_lengths(group.fit, tied[group.outputs])))
+        else replace(
+            group,
+            fit=_best_kernel(
+                _or_shorter_lengths(group.fit, None if tied is None else tied[group.outputs])
+            ),
+        )
         for group in _split(replace(shared, fit=fit), most)
     ]
 
 
-def _or_logarithms(fit: Factored) -> Factored:
+def _restarted(fit: Factored, start: Factored, noisy: bool) -> Factored:
+    """The fit from another start, if it is better.
+
+    Very short length scales explain a stochastic model's noise about as well as a nugget does, and
+    would claim to know its mean at each run. So there the restart must gain more than by chance.
+    """
+    chance = noisy * (MIN_RESTART_GAIN + fit.hyper.inputs) / fit.data.effective_outputs
+    trial = optimise(start, rival=fit.objective - chance)
+    return trial if trial.objective < fit.objective - chance else fit
+
+
+def _or_logarithms(fit: Factored, noisy: bool) -> Factored:
     """Restart with the logarithm of inputs that span many decades, which no step could reach.
 
     For a probability that comes very near one, it is the logarithm of what is left.
@@ -246,31 +264,30 @@ def _or_logarithms(fit: Factored) -> Factored:
     if not (is_wide := np.abs(logarithmic) - span.bend * (logarithmic > 0) > WIDE_BEND).any():
         return fit
     guess = first_guess(replace(span, bend=np.where(is_wide, logarithmic, span.bend)), SMOOTHEST)
-    trial = optimise(factor_with_jitter(fit.data, guess), rival=fit.objective)
-    return trial if trial.objective < fit.objective else fit
+    return _restarted(fit, _start(fit.data, guess, noisy), noisy)
 
 
-def _tied(outputs: Matrix, sampling: Sampling | None) -> Mask:
+def _tied(outputs: Matrix) -> Mask:
     """The noisy outputs that often take one value, as rare counts and rounded numbers do.
 
     Short length scales can follow those from run to run, and would take them to have no noise.
     """
-    if sampling is None:
-        return np.zeros(outputs.shape[1], bool)
     commonest = [np.unique(column, return_counts=True)[1].max() for column in outputs.T]
     return np.array(commonest) > MAX_TIED_SHARE * len(outputs)
 
 
-def _or_shorter_lengths(fit: Factored, tied: Mask) -> Factored:
-    """Restart from short length scales, since at long ones an oscillation looks like noise."""
+def _or_shorter_lengths(fit: Factored, tied: Mask | None) -> Factored:
+    """Restart from short length scales, since at long ones an oscillation looks like noise.
+
+    `tied` is None for a deterministic model.
+    """
     missed = fit.residuals - fit.data.average(fit.residuals)
     unexplained, total = fit.data.average(missed**2), fit.data.average(fit.centred**2)
-    if (unexplained <= MAX_UNEXPLAINED_SHARE * total)[~tied].all():
+    if ((unexplained <= MAX_UNEXPLAINED_SHARE * total) | (False if tied is None else tied)).all():
         return fit
     guess = first_guess(fit.hyper.span, SMOOTHEST)
     starts = [factor_with_jitter(fit.data, guess.with_lengths(share)) for share in RESTART_LENGTHS]
-    trial = optimise(min(starts, key=lambda start: start.objective), rival=fit.objective)
-    return trial if trial.objective < fit.objective else fit
+    return _restarted(fit, min(starts, key=lambda start: start.objective), tied is not None)
 
 
 def _best_transform(

@@ -34,6 +34,7 @@ LOCAL_RUNS = (350, 1000, MAX_RUNS)  # sizes of fit, tried in turn, since a GP's 
 SUFFICIENT_ERROR = 0.08  # emulator error, in posterior sds, that is not worth a larger fit
 GLOBAL_FAMILIES = ("network", "forest", "boosting")  # these do best with every run, however far off
 MIN_NETWORK_RUNS = 1000  # with fewer, a GP has seen them all, and "auto" tries no network
+MIN_PLAIN_SHARE = 0.5  # of the runs; a family that could use fewer refuses, and drops none
 DESIGN_RUNS_PER_INPUT, MAX_DESIGN_RUNS = 1000, 10_000  # Jalal et al. (2021) made 10,000 runs
 
 
@@ -138,11 +139,19 @@ class FixedDesign:
             else sorted({min(size, limit) for size in LOCAL_RUNS})
         )
         plan = [(first, size) for size in sizes]
-        if self.family == "auto" and len(training) >= MIN_NETWORK_RUNS:
-            plan.append(("network", len(training)))
+        # Another analysis may have left runs of other sizes, or with shared seeds.
+        plain = training.sampling.plain_rows(len(training)) if hints.sampling else None
+        if plain is None or len(plain) < MIN_PLAIN_SHARE * len(training):
+            plain = np.arange(len(training))
+        if self.family == "auto" and len(plain) >= MIN_NETWORK_RUNS and hints.take(plain).is_plain:
+            plan.append(("network", len(plain)))
         for name, size in plan:
+            rows = np.arange(len(training)) if FAMILIES[name].weighs_runs else plain
+            some = training.take(
+                rows := rows[nearest_runs(size, distance[rows], misfit[rows], rng)]
+            )
+            size = min(size, len(rows))
             say(f"Fitting a {FAMILIES[name].description} to {size:,} runs")
-            some = training.take(rows := nearest_runs(size, distance, misfit, rng))
             if name == "gp":
                 yield self.problem.gaussian_process(some, np.zeros(len(some))), size
             else:
