@@ -16,6 +16,7 @@ from locum.report.outline import Contents
 from locum.report.verdict import Words
 from locum.study.analyses import ANALYSES
 from locum.study.analyses.analysis import Analysis, Premises, Setup
+from locum.study.commands.predict import _is_refuted
 from locum.study.jobs import Job
 from locum.study.spec.schema import AnalysisKeys
 from locum.workflows.result import Check, Result
@@ -296,3 +297,19 @@ def test_each_model_has_its_own_sizes():
         assert list(own.space.for_psa().sized(1)) == expected
     with pytest.raises(InputError, match="locum chooses"):
         locum.Study(simulator, PARAMETERS, scenarios={"large": {"set": {"n": 5}}})
+
+
+def test_the_noise_of_a_small_run_does_not_refute_a_saved_emulator():
+    own = study()
+    own.run(at=pd.DataFrame({"p": np.linspace(0.1, 0.5, 20), "n": 1000}))
+    with own._session.look(1) as workspace:
+        runs, space = workspace.runs(), workspace.definition.space
+
+    def is_refuted(bias):
+        def predict(p):
+            return types.SimpleNamespace(mean=p + bias, noise_sd=np.sqrt(p * (1 - p) / 1e6))
+
+        emulator = types.SimpleNamespace(input_names=("p",), output_names=("y",), predict=predict)
+        return _is_refuted(emulator, {"tolerance": {"y": 0.002}, "noise_size": 1e6}, space, runs)
+
+    assert not is_refuted(0) and is_refuted(0.1)

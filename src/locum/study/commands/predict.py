@@ -175,7 +175,10 @@ def _is_refuted(
         return False
     found, tolerance = emulator.predict(training.points), [summary["tolerance"][n] for n in names]
     miss = np.abs(found.mean - training.values)
-    return bool(beyond_noise(miss, found.noise_sd, np.array(tolerance)).max() > 1)
+    noise = found.noise_sd
+    if training.sizes is not None and "noise_size" in summary:
+        noise = noise * np.sqrt(summary["noise_size"] / training.sizes)[:, None]
+    return bool(beyond_noise(miss, noise, np.array(tolerance)).max() > 1)
 
 
 def _outside(
