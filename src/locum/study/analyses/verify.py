@@ -95,7 +95,7 @@ def prepare(definition: Definition, keys: VerifyKeys, options: Options) -> Setup
             strategy = replace(trial.strategy, order=order, count=wanted[name] // trial.calls)
             total = sum(wanted.values())  # by default there is room to retry every run
             budget = options.budget(2 * total) * wanted[name] // total
-            if strategy.domain.individuals and not strategy.size and options.max_runs is None:
+            if strategy.domain.individuals and strategy.shortfall and options.max_runs is None:
                 budget += PILOT_ROUNDS * PILOT_DRAWS * trial.calls
             identity, command = {"result": context.tested[name].mark}, f"{NAME} {name}"
             job = Job(command, strategy, strategy.domain, trial.needs, identity, budget, keys.batch)
@@ -176,9 +176,9 @@ def _of_posterior(definition: Definition, tested: Tested) -> Trial:
         summary.get("noise_size"),
     )
     size = None
-    if individuals := domain.individuals:
+    if (individuals := domain.individuals) and posterior.noise_size:
         with one_thread():
-            wanted = posterior.powerful_size() if posterior.noise_size else individuals.usual
+            wanted = posterior.powerful_size()
         size = int(individuals.allowed(round_size(max(wanted, individuals.pilot))))
     strategy = RunDraws(domain, posterior.draws, posterior.sites()[0], size=size)
     return Trial(strategy, definition.needs, posterior.weigh)

@@ -63,7 +63,9 @@ class RunDraws:
             return self._test(runs, notes)
         if size := notes.get("size", self.size):
             return replace(self, size=int(individuals.allowed(size)))._test(runs, notes)
-        assert self.shortfall is not None
+        if self.shortfall is None:  # the emulator's noise is that of the largest run that it saw
+            largest = individuals.of(runs).max(initial=individuals.low)
+            return self.step(runs, pending, {**notes, "size": float(largest)}, n, rng)
         size, rows = (
             int(individuals.allowed(notes.get("pilot", individuals.pilot))),
             self.order[-PILOT_DRAWS:],
