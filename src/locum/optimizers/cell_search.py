@@ -199,7 +199,8 @@ class CellSearch:
             if (start := Cell(self.box, self.problem, point).feasible_start()) is not None:
                 return start
         is_over = len({*map(tuple, done)}) < len(done) or discrete.mask.all()
-        is_over |= self.problem.sizing is not None  # every close cell has then been refined
+        if self.problem.sizing:  # every close cell has been refined already
+            return None
         return best if self.problem.noisy and not is_over else None
 
     def _key(self, point: Vector) -> list[float]:

@@ -64,8 +64,8 @@ class DsaState:
         if (individuals := design.domain.individuals) and not self.is_settled:
             moves = [move for move in self.moves if design.point(move) is not None]
             size = larger_size(self.found, moves, individuals)
-            notes = {"size": size or design.size, "settled": size is None}
-            return DsaState.of(replace(design, size=None), runs, notes)
+            sized = {"size": size or design.size, "settled": size is None}
+            return DsaState.of(replace(design, size=None), runs, sized)
         if not self.found.worked(()):
             return None
         values = {n: [] if e.is_exhausted else e.next_values() for n, e in self.lines.items()}

@@ -86,7 +86,7 @@ def conclude(
     if problem.options.common_seeds:
         found.append(checks.seed_check(fit, other_seeds))
     extent, through = problem.extent, _centre(problem.extent)
-    details = _details(fit, from_table) | {"reasons": reasons}
+    details: dict[str, Any] = _details(fit, from_table) | {"reasons": reasons}
     if fit.other is not None and "families" in written:
         chosen = written["families"].query("chosen")["family"]
         details["emulator"]["family"] = ", ".join(dict.fromkeys(chosen))

@@ -1,5 +1,7 @@
 """From the runs of a search to its best point, the evidence for it, and its tables."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
@@ -93,7 +95,7 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
         "fit": _fit(objective, first, outputs),
         **({} if free is None else {"directions": free.directions}),
     }
-    details = {
+    details: dict[str, Any] = {
         "loss": point.loss,
         "first_loss": _finite(float(objective.loss(objective.residuals(first)))),
         "loss_kind": objective.kind,
