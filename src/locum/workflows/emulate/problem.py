@@ -60,6 +60,12 @@ class EmulationProblem:
         return None if self.options.emulator.startswith(("auto", "gp")) else self.individuals.usual
 
     @property
+    def shares_seeds(self) -> bool:
+        """Only the Gaussian process allows for that, so `auto` must have no other to compare."""
+        families = ("auto", "gp") if self.individuals else ("gp",)
+        return self.repeats and self.options.emulator in families
+
+    @property
     def rule(self) -> str:
         return DEFAULT_RULE if self.options.acquisition == "auto" else self.options.acquisition
 

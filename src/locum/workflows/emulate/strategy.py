@@ -28,6 +28,7 @@ from locum.workflows.emulate.training_data import (
     select_runs,
 )
 from locum.workflows.run_cost import run_cost
+from locum.workflows.shared_seeds import choose_seeds
 from locum.workflows.strategy import Notes, Propose, Stop, Wait
 
 # These are judgements, which trade runs against the risk of missing where the error is largest.
@@ -105,7 +106,13 @@ class Emulate:
                 return Wait() if len(pending) else Stop("budget", state.notes)
             state = state.having_proposed(fit, points, is_validation, size)
         progress = f"The error could be {fit.bound.max():.2g} times the tolerance."
-        return _sized(points, state, size, progress)
+        proposal = _sized(points, state, size, progress)
+        if is_validation or not problem.shares_seeds:  # a test needs noise of its own
+            return proposal
+        origin = int(runs.seeds[runs.steps >= 0][:1].sum())  # the same at every step
+        tried = np.vstack([training.tried, waiting])
+        seeds = choose_seeds(points, fit.gp.parts, extent.inputs, origin, rng, tried=tried)
+        return replace(proposal, seeds=seeds)
 
     @property
     def _first_size(self) -> int:
