@@ -15,6 +15,7 @@ import pandas as pd
 import locum
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "cisnet"
+STEP = 1e-4  # the outputs were saved to four decimals
 STUDY = """\
 parameters = "{data}/priors.csv"
 targets = "{targets}"
@@ -48,11 +49,18 @@ def write_study(data: Path, folder: Path, validate: tuple[str, ...] = ()) -> Pat
 def held_out_errors(results: Path) -> pd.DataFrame:
     """Root mean square errors on runs left out of the fit, in target standard errors.
 
-    They include the runs' own Monte Carlo noise and rounding, which no emulator can predict.
+    They include the runs' own Monte Carlo noise, which no emulator can predict. `all` and `near`
+    include their rounding too. `interval` is the distance from the interval that a run stands for,
+    over the runs in held_out.csv.
     """
     fit = pd.read_csv(results / "fit.csv", index_col="name").query("use == 'fit'")
     found = pd.read_csv(results / "validation.csv", index_col="output").loc[fit.index]
-    return pd.DataFrame({"all": found["rmse"] / fit["se"], "near": found["error_in_se"]})
+    runs = pd.read_csv(results / "held_out.csv")
+    is_rounded = (runs["observed"].round(4) - runs["observed"]).abs() < 1e-12
+    beyond = ((runs["observed"] - runs["predicted"]).abs() - is_rounded * STEP / 2).clip(lower=0)
+    interval = (beyond**2).groupby(runs["output"]).mean()[fit.index] ** 0.5 / fit["se"]
+    errors = {"all": found["rmse"] / fit["se"], "near": found["error_in_se"], "interval": interval}
+    return pd.DataFrame(errors)
 
 
 def main() -> None:
