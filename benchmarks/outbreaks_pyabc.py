@@ -5,9 +5,12 @@ python benchmarks/outbreaks_pyabc.py JOBS.jsonl OUT.jsonl [--most 25000] [--seed
 JOBS.jsonl is from outbreaks.py, and holds the data and the exact posteriors. This needs only pyabc,
 so it can have an environment of its own.
 
-pyABC gets the roots of the counts, and after its first generations a summary for each parameter
-that it learns by regression, under an adaptive distance. It is also told when to stop, which a user
-would not know: at the first generation with every mean within 0.3 sd and every sd within 25%.
+pyABC gets the roots of the counts, with the total, the peak, and the mean and sd of the cases'
+dates. From those it learns a summary for each parameter, by regression on the runs nearest the
+data, under an adaptive distance.
+
+It is told when to stop, which a user would not know: at the first generation with every mean within
+0.3 sd and every sd within 25%. No generation starts after `--most` runs, or ten times locum's.
 """
 
 # ruff: noqa: NPY002  (pyABC draws from NumPy's global generator)
@@ -21,13 +24,13 @@ from pathlib import Path
 
 import numpy as np
 import pyabc
-from pyabc.predictor import LinearPredictor
+from pyabc.predictor import Predictor
 from pyabc.sumstat import PredictorSumstat
 from scipy.special import ndtr
 
 MODEL = Path(__file__).parents[1] / "src/locum/examples/outbreak/model.py"
 POPULATION, MAX_ERROR, MAX_SD_RATIO = 200, 0.3, 1.25
-NAMES, LEARN_AT = ("r0", "infectious_days", "p_reported"), {2, 4, 6, 8}
+NAMES, LEARN_AT = ("r0", "infectious_days", "p_reported"), {2, 3, 4, 6, 8}
 
 
 def natural(a, b, c):
@@ -43,13 +46,48 @@ class Scores(pyabc.DistributionBase):
         return float(np.exp(-(x["a"] ** 2 + x["b"] ** 2 + x["c"] ** 2) / 2))
 
 
+class Normal(pyabc.MultivariateNormalTransition):
+    """pyABC's default kernel. Only its draws are made without pandas, to save time."""
+
+    def fit(self, X, w):
+        super().fit(X, w)
+        self.rows, self.edges = X.to_numpy(), np.cumsum(w) / np.sum(w)
+        self.root, self.names = np.linalg.cholesky(self.cov), list(X.columns)
+
+    def rvs_single(self):
+        row = self.rows[np.searchsorted(self.edges, np.random.random())]
+        drawn = row + self.root @ np.random.standard_normal(len(row))
+        return pyabc.Parameter(dict(zip(self.names, drawn, strict=True)))
+
+    def rvs(self, size=None):
+        return self.rvs_single() if size is None else super().rvs(size)
+
+
+class Linear(Predictor):
+    """As pyABC's `LinearPredictor`, without the time of a call to scikit-learn for each run."""
+
+    def fit(self, x, y, w=None):
+        self.slopes = np.linalg.lstsq(x - x.mean(axis=0), y - y.mean(axis=0), rcond=None)[0]
+
+    def predict(self, x, normalize=False):
+        return np.atleast_2d(x) @ self.slopes
+
+
+def statistics(cases):
+    cases, weeks = np.array(cases, float), np.arange(len(cases))
+    shares = (cases + 1e-3) / (cases + 1e-3).sum()
+    spread = np.sqrt(shares @ (weeks - shares @ weeks) ** 2)
+    chosen = [np.sqrt(cases.sum()), np.sqrt(cases.max()), shares @ weeks, spread]
+    return {"y": np.append(chosen, np.sqrt(cases))}
+
+
 def generations(job, most, simulate):
     """For each generation: the runs so far, the worst mean's error, and the worst ratio of sds."""
     np.random.seed(job["seed"])
 
     def model(x):
         inputs = dict(zip(NAMES, natural(x["a"], x["b"], x["c"]), strict=True))
-        return {"y": np.sqrt(list(simulate(inputs, np.random.randint(2**31)).values()))}
+        return statistics(list(simulate(inputs, np.random.randint(2**31)).values()))
 
     found, exact = [], job["exact"]
 
@@ -64,12 +102,14 @@ def generations(job, most, simulate):
             found.append([runs, float(error), float(np.exp(np.abs(np.log(ratio)).max()))])
             return is_accurate(found[-1]) or runs >= most
 
-    summaries = PredictorSumstat(LinearPredictor(), fit_ixs=LEARN_AT)
+    summaries = PredictorSumstat(Linear(), fit_ixs=LEARN_AT, all_particles=False)
     distance = pyabc.AdaptivePNormDistance(p=2, sumstat=summaries)
-    sampler = pyabc.SingleCoreSampler(check_max_eval=True)
-    abc = UntilAccurate(model, Scores(), distance, population_size=POPULATION, sampler=sampler)
+    sampler = pyabc.SingleCoreSampler()
+    abc = UntilAccurate(
+        model, Scores(), distance, POPULATION, transitions=Normal(), sampler=sampler
+    )
     with tempfile.TemporaryDirectory() as folder:
-        abc.new(f"sqlite:///{folder}/abc.db", {"y": np.sqrt(job["data"])}, stores_sum_stats=False)
+        abc.new(f"sqlite:///{folder}/abc.db", statistics(job["data"]))
         abc.run(minimum_epsilon=-1)
     return found
 
@@ -88,7 +128,7 @@ def main():
     logging.getLogger("ABC").setLevel(logging.ERROR)
     for job in map(json.loads, given.jobs.read_text().splitlines()):
         if "exact" in job and job["seed"] in range(*given.seeds):
-            found = generations(job, given.most, simulate)
+            found = generations(job, min(given.most, 10 * job["runs"]), simulate)
             with given.out.open("a") as file:
                 print(json.dumps({"seed": job["seed"], "generations": found}), file=file)
             runs, error, ratio = found[-1]
