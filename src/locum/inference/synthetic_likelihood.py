@@ -49,7 +49,8 @@ class Region:
 
     @classmethod
     def load(cls, notes: dict[str, Any]) -> "Region":
-        return cls(*(np.array(notes[key]) for key in ("logged", "centre", "root")), notes["radius"])
+        logged, centre, root = (np.array(notes[key]) for key in ("logged", "centre", "root"))
+        return cls(logged, centre, root, notes["radius"])
 
     def stored(self) -> dict[str, Any]:
         arrays = {"logged": self.logged, "centre": self.centre, "root": self.root}

@@ -215,6 +215,21 @@ def test_data_that_died_out_count_against_survival():
     assert fit.took_off.mean() == pytest.approx(0.65, abs=0.05)
 
 
+def test_whole_numbers_and_categories_have_their_exact_probabilities():
+    keys = {"lag": {"low": 0, "high": 4, "integer": True}, "kind": {"values": ["low", "high"]}}
+    domain, rng = build_space(keys).for_calibration(), np.random.default_rng(0)
+    theta, targets = domain.prior.sample(1500, rng), build_targets({"name": ["y"], "value": 2.6})
+    cells = np.unique(theta, axis=0)
+    outputs = theta[:, :1] + 2 * theta[:, 2:] + rng.standard_normal((1500, 1))
+    columns = (np.arange(1500), np.full(1500, DONE), np.full(1500, NO_SEED), np.full(1500, -1))
+    runs = Runs(*columns, domain.names, theta, ("y",), outputs)
+    method = RealChance(domain, targets, Options(has_simulator=False, chance="real"))
+    result = method.conclude(runs, {}, NO_SIMULATOR, rng, lambda text: None)
+    exact = np.average(cells, 0, stats.norm.pdf(2.6 - cells[:, 0] - 2 * cells[:, 2]))
+    assert result.trusted
+    np.testing.assert_allclose(result.tables["posterior"].mean(), exact, atol=0.08)
+
+
 def test_the_examples_targets_are_one_of_its_runs(monkeypatch):
     folder = Path(outbreak.__file__).parent
     monkeypatch.setitem(sys.modules, "model", outbreak)
