@@ -9,7 +9,8 @@ and calibrates. Each job adds a line to OUT.jsonl, and one that is there is not 
 first `--reference` jobs of `town` also get the exact posterior, which outbreaks_pyabc.py reads too.
 Error is that of the worst mean, in exact sds.
 
-`--without-chance` takes the model's chance for Monte Carlo noise, and the counts for Poisson.
+`--without-chance` takes the model's chance for Monte Carlo noise, and the counts for Poisson, in
+150 runs at most. `--tenth-of` gives each data set a tenth of the runs that pyABC took for it.
 """
 
 import argparse
@@ -133,7 +134,7 @@ def reference(prior, guide, cases, rng):
     return {"mean": mean.tolist(), "sd": sd.tolist(), "effective": 1 / (weights @ weights)}
 
 
-def job(model, seed, with_chance, with_reference):
+def job(model, seed, with_chance, with_reference, budget=None):
     simulate, parameters, observe = MODELS[model]
     prior, rng = build_space(parameters).for_calibration().prior, np.random.default_rng([15, seed])
     truth, spread = prior.sample(1, rng)[0], prior.sample(20_000, rng)
@@ -143,11 +144,12 @@ def job(model, seed, with_chance, with_reference):
         targets = pd.DataFrame({"name": outputs.keys(), "events": outputs.values(), "exposure": 1})
         simulator = {"python": simulate, "stochastic": True}
     row = {"model": model, "seed": seed, "chance": with_chance, "data": list(outputs.values())}
+    row |= {"budget": budget} if budget else {}
     started = time.process_time()
     with tempfile.TemporaryDirectory() as out, patch("locum.study.session.write_report"):
         study = locum.Study(simulator, parameters, targets, seed=seed + 1, out=out, quiet=True)
         try:
-            found = study.calibrate(workers=1, max_runs=None if with_chance else 150)
+            found = study.calibrate(workers=1, max_runs=budget)
         except Exception as error:  # a crash is a result too
             return row | {"crash": repr(error)}
     draws = found.draws.to_numpy()
@@ -183,7 +185,7 @@ def distances(row, exact):
 def summarise(rows):
     print(f"{sum('crash' in row for row in rows)} crashes in {len(rows)} jobs")
     rows = [row for row in rows if "crash" not in row]
-    real = [row for row in rows if row["chance"]]
+    real = [row for row in rows if row["chance"] and "budget" not in row]
     groups = {name: [row for row in real if row["model"] == name] for name in MODELS}
     groups |= {"both": real, "died out": [row for row in real if sum(row["data"]) < DIED_OUT]}
     groups["without chance"] = [row for row in rows if not row["chance"]]
@@ -204,8 +206,9 @@ def summarise(rows):
     for row in (row for row in rows if row["model"] == "town" and row["seed"] in exact):
         error, ratio = distances(row, exact[row["seed"]])
         print(
-            f"seed {row['seed']}, chance {row['chance']}: {sum(row['data'])} cases, {row['runs']} "
-            f"runs, error {error:.2f}, worst sd ratio {ratio:.2f}, failed {row['failed']}, "
+            f"seed {row['seed']}, chance {row['chance']}, budget {row.get('budget')}: "
+            f"{sum(row['data'])} cases, {row['runs']} runs, "
+            f"error {error:.2f}, worst sd ratio {ratio:.2f}, failed {row['failed']}, "
             f"{exact[row['seed']]['effective']:.0f} effective draws in the reference"
         )
 
@@ -221,12 +224,17 @@ def main():
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 40), help="from, and up to")
     parser.add_argument("--reference", type=int, default=10)
     parser.add_argument("--without-chance", action="store_true")
+    parser.add_argument("--tenth-of", type=Path, help="the file of outbreaks_pyabc.py")
     parser.add_argument("--summary", action="store_true")
     given = parser.parse_args()
-    done = {(row["model"], row["seed"], row["chance"]) for row in read(given.out)}
-    for count, seed in enumerate([] if given.summary else range(*given.seeds)):
-        if (key := (given.model, seed, not given.without_chance)) not in done:
-            row = job(*key, given.model == "town" and key[2] and count < given.reference)
+    done = {(r["model"], r["seed"], r["chance"], r.get("budget")) for r in read(given.out)}
+    budgets = dict.fromkeys(range(*given.seeds), 150 if given.without_chance else None)
+    if given.tenth_of:
+        budgets = {row["seed"]: row["generations"][-1][0] // 10 for row in read(given.tenth_of)}
+    for count, (seed, budget) in enumerate([] if given.summary else budgets.items()):
+        if (given.model, seed, not given.without_chance, budget) not in done:
+            is_compared = given.model == "town" and not budget and count < given.reference
+            row = job(given.model, seed, not given.without_chance, is_compared, budget)
             with given.out.open("a") as file:
                 print(json.dumps(row), file=file)
     summarise(read(given.out))

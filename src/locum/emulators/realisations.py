@@ -56,7 +56,7 @@ def _exponents(variables: int, degree: int) -> tuple[tuple[int, ...], ...]:
 def monomials(points: Matrix, degree: int = DEGREE) -> tuple[Matrix, Indices]:
     """Products of the columns, from the constant up, and the degree of each."""
     exponents = _exponents(points.shape[1], degree)
-    columns = {(): np.ones(len(points))}
+    columns: dict[tuple[int, ...], Vector] = {(): np.ones(len(points))}
     for each in exponents[1:]:
         columns[each] = columns[each[:-1]] * points[:, each[-1]]
     return np.array(list(columns.values())).T, np.array([len(each) for each in exponents])
@@ -250,7 +250,7 @@ def choose_scale(u: Matrix, values: Matrix, data: Vector, series: Indices) -> Sc
     for k, power in enumerate(SCALES):
         scale = Scale(step, np.where(floored, power, 1.0), floored)
         z, (low, high) = scale(values), scale.intervals(values)
-        for j in np.flatnonzero(floored):
+        for j in np.flatnonzero(floored).tolist():
             terms, in_h, own = History.of(j, series, scale, values, data).terms(values, z)
             pairs = _pairs(in_u, in_h, degree)[0], _pairs(in_u, in_h[in_h >= 0], 1)[0]
             x, v = (basis[:, a] * terms[:, b] for a, b in pairs)
