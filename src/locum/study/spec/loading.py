@@ -470,7 +470,10 @@ def _with_data(bare: Definition, keys: StudyKeys) -> Definition:
 
 def _with_targets(study: Definition, keys: StudyKeys, columns: Mapping[str, str]) -> Definition:
     tables = keys.targets, keys.target_covariance
-    targets, readings = load_correlated_targets(*tables, study.space, columns, study.folder)
+    is_real = study.simulator.chance == "real"
+    targets, readings = load_correlated_targets(
+        *tables, study.space, columns, study.folder, is_real
+    )
     study = study.with_tables(readings)
     terms = terms_of(keys, study.notes, targets, study.readings)
     study = replace(study, targets=targets, terms=terms)

@@ -71,6 +71,7 @@ MAYBE_DISPERSION = re.compile(
     r".*disp.*|size|[krsφϕθρκα]|rho|icc|alpha(plus)?(beta)?|shape|prec(ision)?|conc(entration)?|deff"
     r"|designeffect|vif"
 )
+WITHOUT_ERRORS = {False: "calibration estimates their noise", True: "they count as exact"}
 UNIT_HEADER = re.compile(r"(?i)(?<![\d\s])\s*%|\bper[\s_]*\d")
 STATISTIC = re.compile(f"{CI_LOW}|{CI_HIGH}|{SPREAD}")
 SPREAD_HEADER = re.compile(r"dev|(?<![a-z])s\W?t?d\W*$")
@@ -84,9 +85,17 @@ class TargetRow:
 
 
 def load_correlated_targets(
-    source: Any, covariance: Any, space: Space, columns: Mapping[str, str], folder: Path
+    source: Any,
+    covariance: Any,
+    space: Space,
+    columns: Mapping[str, str],
+    folder: Path,
+    are_exact: bool = False,
 ) -> tuple[Targets, list[TableAccount]]:
-    """The targets; and how their covariance was read, if they have one, and then their table."""
+    """The targets; and how their covariance was read, if they have one, and then their table.
+
+    With `are_exact`, as under real chance, a target with no error is observed exactly.
+    """
     settings = list(declared(setting.name for setting in space.settings))
     name = "targets" if isinstance(source, pd.DataFrame) else None
     expected = [*settings, *HEADERS, *HEADER_HINTS, *columns]
@@ -126,11 +135,13 @@ def load_correlated_targets(
         ]
         is_assumed = any("low" in row and not row.keys() & {"level", "se"} for row in intervals)
         warnings += doubts_on_ends(found, is_assumed)
-        reading = found.account(words, partial(_stakes, found, targets), _advice(found, targets))
+        reading = found.account(
+            words, partial(_stakes, found, targets), _advice(found, targets, are_exact)
+        )
     has_intervals = any(row.keys() & {"low", "high"} for row in intervals)
-    warnings += _doubts(found, targets, has_intervals or not targets.is_range.any())
+    warnings += _doubts(found, targets, has_intervals or not targets.is_range.any(), are_exact)
     warnings += _unused_cells(rows, targets, settings, replaced)
-    shown = [_in_words(targets, row) for row in range(min(len(targets), SHOWN_ROWS))]
+    shown = [_in_words(targets, row, are_exact) for row in range(min(len(targets), SHOWN_ROWS))]
     warnings += target_warnings(targets)
     return targets, [*readings, reading.with_rows(shown, len(targets), warnings)]
 
@@ -314,7 +325,7 @@ def _has_repeats(targets: Targets) -> bool:
     return len(set(targets.names)) < len(targets) and not targets.settings
 
 
-def _advice(found: ColumnRoles, targets: Targets) -> str:
+def _advice(found: ColumnRoles, targets: Targets, are_exact: bool) -> str:
     """For the warning on unused columns."""
     if (np.isfinite(targets.events) & ~targets.is_overdispersed).any():
         for header in found.spare:
@@ -324,7 +335,7 @@ def _advice(found: ColumnRoles, targets: Targets) -> str:
         kind_of(found.table, header) != TEXT for header in found.spare
     ):
         return (
-            "The targets have no errors, so calibration estimates their noise. If they do have "
+            f"The targets have no errors, so {WITHOUT_ERRORS[are_exact]}. If they do have "
             'errors, head them "se", or "low" and "high".'
         )
     if _has_repeats(targets) or any(re.fullmatch(AXIS, folded(header)) for header in found.spare):
@@ -332,7 +343,9 @@ def _advice(found: ColumnRoles, targets: Targets) -> str:
     return ""
 
 
-def _doubts(found: ColumnRoles, targets: Targets, has_intervals: bool) -> list[str]:
+def _doubts(
+    found: ColumnRoles, targets: Targets, has_intervals: bool, are_exact: bool
+) -> list[str]:
     table, unknown = found.table, targets.take(targets.likelihoods == UNKNOWN)
     warnings = mixed_percentages(table, found.headers("value", "se", "low", "high"))
     for header in found.guessed.intersection(found.headers("low", "interval", "value")):
@@ -351,7 +364,7 @@ def _doubts(found: ColumnRoles, targets: Targets, has_intervals: bool) -> list[s
     if len(unknown) and (errors or len(unknown) < len(targets)):
         warnings.append(
             f"{unknown.places[0]}: no error is given for {listed(unknown.labels, 3)}"
-            f"{f' under {errors}' * bool(errors)}, so calibration estimates the noise. Give se, or "
+            f"{f' under {errors}' * bool(errors)}, so {WITHOUT_ERRORS[are_exact]}. Give se, or "
             "low and high, if you know them."
         )
     return warnings
@@ -393,12 +406,12 @@ def _unused_cells(
     ]
 
 
-def _in_words(targets: Targets, row: int) -> str:
+def _in_words(targets: Targets, row: int, are_exact: bool) -> str:
     likelihood, value = targets.likelihoods[row], f"{targets.value[row]:.4g}"
     interval = f"95% interval {targets.low[row]:.4g} to {targets.high[row]:.4g}"
     said = f"{value}, {likelihood} with standard error {targets.se[row]:.3g}; {interval}"
     if likelihood == UNKNOWN:
-        said = f"{value}, with unknown noise"
+        said = f"{value}, {'observed exactly' if are_exact else 'with unknown noise'}"
     elif likelihood == RANGE:
         low, high = targets.low[row], targets.high[row]
         said = "any output " + (
