@@ -11,6 +11,7 @@ from locum.emulators.gp.data import distinct, reduce_replicates
 from locum.emulators.gp.fitting import fit_gp
 from locum.emulators.gp.likelihood import Factored, factor_with_jitter
 from locum.emulators.regression import Regression
+from locum.emulators.sampling import Sampling
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Mask, Matrix, Vector
 from locum.problem.errors import listed
@@ -84,7 +85,12 @@ def gains_from_doubling(emulator: Emulator, points: Matrix) -> Gains:
     halves = [rng.permutation(len(design))[: len(design) // 2 + 1] for _ in range(HALF_SAMPLES)]
     by_runs, by_individuals = np.full((2, count), np.nan)
     with one_thread():
-        pilot = fit_gp(held.points[rows], held.observed[rows], resolution=np.full(count, np.inf))
+        pilot = fit_gp(
+            held.points[rows],
+            held.observed[rows],
+            resolution=np.full(count, np.inf),
+            sampling=Sampling(),
+        )
         for part in pilot.parts:
             hyper = part.fit.hyper
             now = _error(factor_with_jitter(design, hyper))

@@ -19,12 +19,16 @@ REMEDY = "Save them with more digits, or set use = validate for those targets."
 def rounding_checks(
     problem: CalibrationProblem, training: TrainingData, emulator: Emulator
 ) -> list[Check]:
-    """Judge the outputs that were read as intervals.
+    """Judge the outputs that are known to be rounded.
 
     A mean within a step of zero, or between only two values, is inferred through the size and shape
     of the noise. The runs say little of those, and the emulator's error bars leave that out.
     """
     steps = _read_as_intervals(problem, training, emulator)
+    if (sizes := training.sampling.sizes) is not None and np.ptp(sizes):
+        # Exact counts would lie on a finer grid in the largest runs.
+        seen = _steps(training) * _is_fitted(problem, training)
+        steps = np.where(seen * sizes.max() >= 2, seen, steps)
     if not steps.any():
         return []
     targets = problem.error_model
@@ -33,12 +37,12 @@ def rounding_checks(
     near_zero[output[np.abs(targets.centre) < steps[output]]] = True
     unknown = near_zero | ~np.array([shows_its_noise(column) for column in training.outputs.T])
     coarse = unknown & (steps > MAX_ROUNDING * problem.output_errors)
-    found = f"{np.count_nonzero(steps)} rounded output(s) were read as intervals."
     if not coarse.any():
-        return [Check("rounding", True, found)]
+        finding = f"The rounding of {np.count_nonzero(steps)} output(s) hides none of their means."
+        return [Check("rounding", True, finding)]
     finding = (
-        f"{found} But the runs give {_described(problem, training, steps, coarse)}, so their means "
-        f"rest on an assumed shape of the noise, whose error is not counted. {REMEDY}"
+        f"The runs give {_described(problem, training, steps, coarse)}. They are too near zero, or "
+        f"take too few values, for the emulator's error bars to hold. {REMEDY}"
     )
     return [Check("rounding", False, finding, "setup")]
 
@@ -50,7 +54,7 @@ def rounding_cautions(
 
     Whole numbers may be exact, as counts are, so only outputs with decimals are in doubt.
     """
-    steps = np.array([rounding_step(column) for column in training.outputs.T])
+    steps = _steps(training)
     coarse = _is_fitted(problem, training) & (steps > MAX_ROUNDING * problem.output_errors)
     coarse &= _read_as_intervals(problem, training, emulator) == 0
     if not coarse.any():
@@ -59,6 +63,10 @@ def rounding_cautions(
         f"The runs give {_described(problem, training, steps, coarse)}. Such rounding can bias the "
         f"posterior, however many runs there are. {REMEDY}"
     ]
+
+
+def _steps(training: TrainingData) -> Vector:
+    return np.array([rounding_step(column) for column in training.outputs.T])
 
 
 def _is_fitted(problem: CalibrationProblem, training: TrainingData) -> Mask:

@@ -1,6 +1,6 @@
-"""Saved emulators of every format predict what they did when they were saved.
+"""Saved emulators of noisy models, in every format, predict what they did when they were saved.
 
-Never regenerate the files in `emulators`. Format 1 holds logarithms of noisy runs, and format 2 a
+Never regenerate the files in `saved`. Format 1 holds logarithms of noisy runs, and format 2 a
 link on the mean, with sizes and shared seeds.
 """
 
@@ -13,13 +13,13 @@ from numpy.testing import assert_allclose
 
 import locum
 
-FOLDER = Path(__file__).with_name("emulators")
+FOLDER = Path(__file__).with_name("saved")
 
 
 @pytest.mark.parametrize("number", [1, 2])
 def test_a_saved_emulator_predicts_as_before_and_keeps_its_format(number, tmp_path):
-    then = pd.read_csv(FOLDER / f"format_{number}.csv").to_numpy()
-    locum.load_emulator(FOLDER / f"format_{number}.npz").save(tmp_path / "again.npz")
+    then = pd.read_csv(FOLDER / f"format_{number}_noisy.csv").to_numpy()
+    locum.load_emulator(FOLDER / f"format_{number}_noisy.npz").save(tmp_path / "again.npz")
     now = locum.load_emulator(tmp_path / "again.npz").predict(then[:, :2])
     assert_allclose(np.hstack([now.mean, now.sd, now.noise_sd]), then[:, 2:], rtol=1e-6)
     with np.load(tmp_path / "again.npz") as file:
