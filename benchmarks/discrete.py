@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 from grid_posterior import GridPosterior, midpoints, on_grid
+from scipy.special import gammaincc
 
 import locum
 from locum.study.session import Session
@@ -180,6 +181,79 @@ CASES = {
         {"doses": 3, "route": "oral", "take": 0.33},
         0.04,
         noise=0.5,
+    ),
+}
+
+
+def onset(p):
+    """A cohort whose risk starts at a whole age, out of 51."""
+    years = [np.logaddexp(0, age - p["start"]) for age in (45, 55, 65, 80)]
+    return [0.02 + 1 - np.exp(-p["risk"] * (t / 30) ** p["power"]) for t in years]
+
+
+def transmission(p):
+    force = p["beta"] * by_value(
+        p["mixing"], density=1.3, frequency=1.0, saturating=1.8 / (1 + p["beta"])
+    )
+    waning = by_value(p["immunity"], none=1.0, partial=0.7, long=0.45)
+    level = force * p["days"] / (8 + force * p["days"])
+    return [level * waning, np.exp(force - 1 / p["days"]), level * (1 + 0.2 * waning)]
+
+
+def tunnel(p):
+    """Survival through a whole number of stages, each at the same rate."""
+    return [0.05 + gammaincc(p["stages"], p["stages"] * t / p["mean"]) for t in (2, 5, 8)]
+
+
+def response(p):
+    def at(dose):
+        x = dose / p["half"]
+        forms = {"emax": x / (1 + x), "hill": x**3 / (1 + x**3), "exponential": 1 - 2**-x}
+        forms |= {"log": np.log1p(x) / 1.5, "umbrella": x * np.exp(-x / 3) / 1.3}
+        return 0.1 + p["top"] * by_value(p["form"], **forms)
+
+    return [at(dose) for dose in (1, 3, 8)]
+
+
+# These were written once the code was fixed.
+CASES |= {
+    "onset-age": Case(
+        onset,
+        {"start": between(20, 70, True), "risk": between(0.05, 0.8), "power": between(1.0, 3.0)},
+        {"start": 41, "risk": 0.3, "power": 1.8},
+        0.06,
+    ),
+    "two-categories": Case(
+        transmission,
+        {
+            "mixing": {"values": ["density", "frequency", "saturating"]},
+            "immunity": {"values": ["none", "partial", "long"], "probabilities": [0.2, 0.5, 0.3]},
+            "days": between(3, 9, True),
+            "beta": between(0.3, 1.6),
+        },
+        {"mixing": "frequency", "immunity": "partial", "days": 5, "beta": 0.9},
+        0.1,
+        constraints={
+            'immunity != "none" or days <= 6': lambda p: (
+                (p["immunity"] != "none") | (p["days"] <= 6)
+            )
+        },
+    ),
+    "stages": Case(
+        tunnel,
+        {"stages": between(1, 10, True), "mean": between(2.0, 10.0)},
+        {"stages": 2, "mean": 5.5},
+        0.03,
+    ),
+    "five-forms": Case(
+        response,
+        {
+            "form": {"values": ["log", "hill", "emax", "umbrella", "exponential"]},
+            "half": between(1.0, 6.0),
+            "top": between(0.4, 1.5),
+        },
+        {"form": "emax", "half": 2.5, "top": 0.9},
+        0.04,
     ),
 }
 

@@ -4,10 +4,13 @@ A *cell* is one combination of the discrete values (see `problem/discrete.py`). 
 of its own, since the best continuous values may differ wholly between them. Where cells are too
 many for that, only the neighbours of the best are searched, until none of them is better.
 
-The state holds the "done" cells, the "start" of the one under way, the trials "spent" on it and its
-"inner" state. It also has the residual search's "minima", from all cells. Where the trials
-have sizes, it has the "leader": the point whose fitted loss is least, and that loss.
-Ledgers store these keys.
+Each cell first gets a share of the budget. Those whose search that cuts short are then finished,
+the best first; with noise, only the best is. Trials that have sizes need no shares.
+
+The state lists the cells that are "done" and those "cut" short. For the one under way it has the
+"start", the trials "spent" and the "inner" state. It also has the residual search's "minima", from
+all cells. Where the trials have sizes, it has the "leader": the point whose fitted loss is least,
+and that loss. Ledgers store these keys.
 """
 
 from collections.abc import Callable
@@ -135,10 +138,11 @@ class CellSearch:
     box: Box
     problem: SearchProblem
     make: Callable[[SearchProblem], Search]
-    _live: dict[bytes, Search] = field(default_factory=dict)  # it may hold a live optimiser
+    # Kept between steps, since a search may hold a live optimiser.
+    _live: dict[tuple[bytes, int], Search] = field(default_factory=dict)
 
     def step(self, trials: Trials, state: State, n: int, rng: Generator) -> Move | None:
-        state = {"done": [], "start": None, "minima": []} | state
+        state = {"done": [], "cut": [], "start": None, "minima": []} | state
         while True:
             if state["start"] is None:
                 if (start := self._next_cell(trials, state)) is None:
@@ -148,7 +152,10 @@ class CellSearch:
             if problem.sizing:
                 problem = replace(problem, sizing=replace(problem.sizing, to_beat=to_beat))
             cell = Cell(self.box, problem, np.array(state["start"]))
-            if move := self._within(cell, trials, state, n, rng):
+            key, share = self._key(cell.point), NOISY_SHARE if self.problem.noisy else 1
+            is_cut = key not in state["done"] and state["spent"] >= share * cell.problem.budget
+            is_cut &= not (problem.sizing or self.box.prior.discrete.mask.all())
+            if not is_cut and (move := self._within(cell, trials, state, n, rng)):
                 spent = state["spent"] + len(move.points)
                 state |= {"spent": spent, "inner": move.state}
                 state |= {key: move.state[key] for key in move.state.keys() & {"full_size"}}
@@ -156,8 +163,10 @@ class CellSearch:
             if problem.sizing and (best := cell.fitted_best(trials))[1] < to_beat:
                 state |= {"leader": [trials.points[best[0]].tolist(), best[1]]}
             minima = [*state["minima"], *state["inner"].get("minima", ())]
-            state |= {"done": [*state["done"], self._key(cell.point)], "start": None}
-            state |= {"minima": minima}
+            is_last = self.problem.noisy and key in state["done"]
+            cut = [each for each in state["cut"] if each != key and not is_last]
+            cut += [key] * is_cut
+            state |= {"done": [*state["done"], key], "cut": cut, "start": None, "minima": minima}
 
     def _within(
         self, cell: Cell, trials: Trials, state: State, n: int, rng: Generator
@@ -169,20 +178,18 @@ class CellSearch:
             wanted = problem.budget if problem.noisy else 1
             missing = wanted - max(len(cell.rows(trials)), state["spent"])
             return Move(np.zeros((missing, 0)), {}) if missing > 0 else None
-        view, is_last = cell.view(trials), self._key(cell.point) in state["done"]
+        view = cell.view(trials)
         if not state["spent"] and view.find(problem.start) is None:
             return Move(problem.start[None], {})
-        has_failed = len(view) >= MAX_FAILURES and not np.isfinite(view.losses).any()
-        is_spent = problem.noisy and not is_last and state["spent"] >= NOISY_SHARE * problem.budget
-        if has_failed or (is_spent and not problem.sizing):
+        if len(view) >= MAX_FAILURES and not np.isfinite(view.losses).any():
             return None
-        if (key := cell.point.tobytes()) not in self._live:
+        if (key := (cell.point.tobytes(), len(state["done"]))) not in self._live:
             self._live.clear()
             self._live[key] = self.make(problem)
         return self._live[key].step(view, state["inner"], n, rng)
 
     def _next_cell(self, trials: Trials, state: State) -> Vector | None:
-        """The start of its search. With noise, the best cell is searched once more at the end."""
+        """The start of its search."""
         discrete, done = self.box.prior.discrete, state["done"]
         best = trials.points[trials.losses.argmin()]
         best = np.array(state["leader"][0]) if "leader" in state else best
@@ -198,10 +205,8 @@ class CellSearch:
                 continue
             if (start := Cell(self.box, self.problem, point).feasible_start()) is not None:
                 return start
-        is_over = len({*map(tuple, done)}) < len(done) or discrete.mask.all()
-        if self.problem.sizing:  # every close cell has been refined already
-            return None
-        return best if self.problem.noisy and not is_over else None
+        ranked = trials.points[np.argsort(trials.losses, kind="stable")] if state["cut"] else ()
+        return next((point for point in ranked if self._key(point) in state["cut"]), None)
 
     def _key(self, point: Vector) -> list[float]:
         return self.box.from_unit(point[None])[0, self.box.prior.discrete.columns].tolist()
