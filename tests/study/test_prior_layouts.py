@@ -114,8 +114,8 @@ def test_the_mean_settles_a_gamma_s_second_parameter(load, mean, rate):
         ("name,dist,alpha,beta\np,beta,#DIV/0!,3\n", 'column "alpha".*#DIV/0!'),
         ("name,dist,low,high\np,normal,1,9\n\nRanges are 90% CIs\n", "90%.*95%"),
         ("name,dist,Base case (range)\np,beta,0.3 (0.2-0.4)\n", "95% CI"),
-        ("name,low,high,integer\np,1,6,TRUE\n", "not supported"),
-        ("name,low,high,type\np,1,6,integer\n", "not supported"),
+        ("name,low,high,integer\np,1,6.5,TRUE\n", "whole number"),
+        ("name,low,high,type\np,1,6,integer\n", 'column "integer"'),
         ("name,low,high,calibrate\np,1,6,#REF!\n", 'column "calibrate".*#REF!'),
     ],
 )
@@ -153,11 +153,6 @@ def test_the_first_argument_of_r_s_generators_counts_the_draws(load, count):
     assert_allclose(
         quantiles(load(f'name,dist\np,"rbeta({count}, 2, 8)"')), stats.beta.ppf(AT, 2, 8)
     )
-
-
-def test_a_whole_number_parameter_is_refused_in_the_file(load):
-    with pytest.raises(InputError, match=r"doses.*not supported"):
-        load(more="[parameters]\ndoses = { low = 1, high = 6, integer = true }")
 
 
 def test_notes_are_kept_outside_the_identity(load):

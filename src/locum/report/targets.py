@@ -167,7 +167,8 @@ def groups_with_x(fit: Columns) -> dict[str, list[int]]:
 
 
 def _settings(fit: Columns) -> list[str]:
-    return fit.names[fit.names.index("z") + 1 :]
+    """Those that can be an axis."""
+    return list(filter(fit.has_numbers, fit.names[fit.names.index("z") + 1 :]))
 
 
 def _axis_of(fit: Columns, rows: list[int]) -> str:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from locum.files.cells import text_of
 from locum.files.tables import Table, file_and_part
+from locum.problem.categories import declared
 from locum.problem.errors import InputError, listed
 from locum.study.analyses import ANALYSES
 from locum.study.analyses.cea import ANALYSIS, Decision, sample_table
@@ -184,7 +185,9 @@ def _shared_reference(read: Readings) -> str | None:
 
 def _assessed(reading: Reading, keys: DecisionKeys, place: str, seed: int) -> Result:
     """Of one subgroup, or of the whole table."""
-    questions = questions_of(keys, reading.samples.parameters, reading.samples.strategies, place)
+    questions = questions_of(
+        keys, declared(reading.samples.parameters), reading.samples.strategies, place
+    )
     return assess(reading.samples, questions, conclusion_rng(seed))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from locum.decision.samples import Samples
 from locum.files.tables import Table
 from locum.problem.arrays import Matrix
+from locum.problem.categories import declared
 from locum.problem.errors import InputError, listed
 from locum.study.cea.cells import MAX_LISTED, complete_columns
 from locum.study.cea.headers import AVERTED, OTHER_UNIT, Header, is_harm
@@ -107,7 +108,9 @@ def read_samples(table: Table, hints: ColumnHints) -> Reading:
     reported = {column for name in outcomes for column in others.columns.get(name, [name])}
     unused = {column: why for column, why in others.unused.items() if column not in reported}
     unused |= dict.fromkeys(hints.ignore, "as asked")
-    lines.append(f"Parameters: {listed(samples.parameters, 40) or 'none, so there is no EVPPI'}.")
+    lines.append(
+        f"Parameters: {listed(declared(samples.parameters), 40) or 'none, so there is no EVPPI'}."
+    )
     lines += [f"Further outcomes: {listed(outcomes, 40)}."] * bool(outcomes)
     lines += [
         f"Not used ({reason}): {listed((c for c in unused if unused[c] == reason), 40)}."

@@ -10,6 +10,7 @@ from locum.decision.samples import Samples
 from locum.files.r_psa import MCMC_BOOKKEEPING
 from locum.files.tables import Table
 from locum.problem.arrays import Matrix, Vector
+from locum.problem.categories import MAX_VALUES, indicator, input_of
 from locum.problem.errors import InputError, listed
 from locum.study.cea.cells import MAX_LISTED, complete_columns, distinct
 from locum.study.cea.formulas import Formulas
@@ -88,6 +89,17 @@ def other_columns(
         if not (OUTCOME.fullmatch(name) or reasons[column])
     ]
     rest = [column for column in columns if column not in unused]
+    for column in [each for each in rest if each in declared and table.is_text(each)]:
+        texts = np.array(table.names(column))[found.rows]
+        if (
+            len(own := np.unique(texts)) <= MAX_VALUES
+            and all(own)
+            and (texts == texts[:, :1]).all()
+        ):
+            sorted_out.parameters |= {
+                indicator(column, str(x)): 1.0 * (texts[:, 0] == x) for x in own
+            }
+            rest.remove(column)  # it is a category
     values = complete_columns(table, rest, "; or leave a column out with --ignore")[found.rows]
     formulas = Formulas(samples, hints.wtp)
     has_increments = len(samples.strategies) > len(found.strategies)
@@ -212,7 +224,7 @@ def _cautions(
     declared: set[str],
     strategies: Sequence[str],
 ) -> list[str]:
-    undeclared = [name for name in found.parameters if name not in declared]
+    undeclared = [name for name in found.parameters if input_of(name) not in declared]
     words = [
         column
         for column, reason in found.unused.items()
