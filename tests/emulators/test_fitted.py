@@ -13,6 +13,7 @@ from locum.emulators.gp.kernels import KERNELS
 from locum.emulators.transforms import LOG, LOGIT, NONE
 from locum.problem.errors import InputError
 
+IN_FORMAT_1 = [*(name for name in LOADERS if name != "gp-joint"), "gp-components"]
 SAVED = Path(__file__).with_name("saved")  # never rewritten: users hold files like these
 X = pd.DataFrame(np.random.default_rng(0).random((30, 2)), columns=["rate", "âge"])
 Y = pd.DataFrame({"cost": 100 * X["rate"] - 30 * X["âge"], "cases": np.exp(2 * X["âge"])})
@@ -94,7 +95,7 @@ def test_round_trip(family, tmp_path):
     assert (after.outside(2 * X) == before.outside(2 * X)).all()
 
 
-@pytest.mark.parametrize("family", [*LOADERS, "gp-components"])
+@pytest.mark.parametrize("family", IN_FORMAT_1)
 def test_files_of_format_1_still_open(family):
     records = (json.loads(path.read_text(encoding="utf-8")) for path in SAVED.glob("*.json"))
     then = next(record for record in records if family in record)
@@ -104,7 +105,7 @@ def test_files_of_format_1_still_open(family):
         assert_allclose(getattr(found, name), then[family][name], rtol=0.3)
 
 
-@pytest.mark.parametrize("family", [*LOADERS, "gp-components"])
+@pytest.mark.parametrize("family", IN_FORMAT_1)
 def test_a_newly_saved_file_has_the_arrays_of_format_1(family, tmp_path):
     load_emulator(SAVED / f"format_1_{family}.npz").save(tmp_path / "new.npz")
     with np.load(SAVED / f"format_1_{family}.npz") as old, np.load(tmp_path / "new.npz") as new:

@@ -16,10 +16,10 @@ import locum
 FOLDER = Path(__file__).with_name("saved")
 
 
-@pytest.mark.parametrize("number", [1, 2])
-def test_a_saved_emulator_predicts_as_before_and_keeps_its_format(number, tmp_path):
-    then = pd.read_csv(FOLDER / f"format_{number}_noisy.csv").to_numpy()
-    locum.load_emulator(FOLDER / f"format_{number}_noisy.npz").save(tmp_path / "again.npz")
+@pytest.mark.parametrize(("number", "name"), [(1, "noisy"), (2, "noisy"), (2, "gp-joint")])
+def test_a_saved_emulator_predicts_as_before_and_keeps_its_format(number, name, tmp_path):
+    then = pd.read_csv(FOLDER / f"format_{number}_{name}.csv").to_numpy()
+    locum.load_emulator(FOLDER / f"format_{number}_{name}.npz").save(tmp_path / "again.npz")
     now = locum.load_emulator(tmp_path / "again.npz").predict(then[:, :2])
     assert_allclose(np.hstack([now.mean, now.sd, now.noise_sd]), then[:, 2:], rtol=1e-6)
     with np.load(tmp_path / "again.npz") as file:
