@@ -12,7 +12,10 @@ from scipy.special import logsumexp
 from locum.emulators.transforms import LOG, NONE
 from locum.inference.error_model import ErrorModel
 from locum.inference.ranges import log_probability
+from locum.problem.space import build_space
 from locum.problem.target_rows import build_targets
+from locum.workflows.calibrate.likelihood_checks import rules_out_ranges
+from locum.workflows.verify.posterior import StoredPosterior
 
 PRIORS = {"a": {"low": 0, "high": 1}}
 NONE_UNKNOWN = np.zeros((1, 0))
@@ -128,6 +131,27 @@ def test_a_plateau_at_the_end_of_a_range_is_inside_it(known_posterior, least, pr
     posterior = known_posterior(PRIORS, [row], lambda p: 0 * p, {(0,): [[0.01]]})
     found = with_runs(posterior, [least], [9]).log_likelihood(np.array([[0.5]]), NONE_UNKNOWN)
     assert_allclose(np.exp(found), probability)
+
+
+@pytest.mark.parametrize(
+    ("low", "sd", "is_out"), [(0.9, 0.01, False), (2, 1, False), (2, 0.01, True)]
+)
+def test_ranges_are_given_up_only_when_the_emulator_is_sure(known_posterior, low, sd, is_out):
+    row = {"name": "y0", "likelihood": "range", "low": low}
+    posterior = with_runs(known_posterior(PRIORS, [row], np.array, {(0,): [[sd**2]]}), [0], [1])
+    assert rules_out_ranges(posterior, np.linspace(0, 1, 50)[:, None]) == is_out
+
+
+def test_verify_finds_the_whole_shift_that_a_bias_gives_a_range(monkeypatch):
+    """The model is θ + 0.1 and the emulator θ, so the uniform posterior is 0.1 too high."""
+    draws = np.linspace(0, 1, 2000)[:, None]
+    targets = build_targets([{"name": "y", "likelihood": "range", "low": 0, "high": 1}])
+    domain = build_space({"a": {"low": -1, "high": 2}}).for_calibration(())
+    stored = StoredPosterior(domain, ErrorModel(targets), draws, 0 * draws[:, 0], draws[:, :0])
+    monkeypatch.setattr(StoredPosterior, "_predictions", (draws, 0 * draws, 0 * draws + 0.1))
+    rows = np.arange(0, 2000, 100)
+    change = stored._residuals(rows, draws[rows] + 0.1, None)[0]
+    assert_allclose(change.value[:, 0], [-0.1 * np.sqrt(12), 0], atol=0.01)
 
 
 def test_ranges_stay_finite_however_sure_or_unsure_the_emulator_is():

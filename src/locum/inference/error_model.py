@@ -277,6 +277,6 @@ def _series(targets: Targets, rows: Indices) -> list[Series]:
         if name == LONE:
             size = np.where(value > 0, value, value.max() or 1.0)
         else:
-            size = np.sqrt(np.mean(value**2)) or 1.0
+            size = np.full(len(own), np.sqrt(np.mean(value**2)) or 1.0)
         series.append(Series(name, own, size / targets.scale[own]))
     return series

@@ -134,7 +134,7 @@ def _require_overlap(targets: Targets) -> None:
     """Refuse two ranges for one output, at the same settings, that no value satisfies."""
     seen: dict[tuple[Any, ...], list[int]] = {}
     low, high = targets.low / targets.scale, targets.high / targets.scale
-    for row in np.flatnonzero(targets.is_range & ~targets.validate):
+    for row in np.flatnonzero(targets.is_range & ~targets.validate).tolist():
         at = (targets.names[row], *(values[row] for values in targets.settings.values()))
         for other in seen.setdefault(at, []):
             if max(low[row], low[other]) >= min(high[row], high[other]):
@@ -158,7 +158,9 @@ def target_warnings(targets: Targets) -> list[str]:
     for _, rows in targets.estimated_series():
         own = targets.take(rows)
         given = targets.likelihoods == own.likelihoods[0]
-        names = {targets.series_name(row) for row in np.flatnonzero(given & ~targets.is_estimated)}
+        names = set(
+            map(targets.series_name, np.flatnonzero(given & ~targets.is_estimated).tolist())
+        )
         if names & {targets.series_name(row) for row in rows}:
             warnings.append(
                 f"{own.places[0]}: the dispersion is empty for {listed(own.labels, 3)}, so it is "
@@ -298,10 +300,11 @@ def _observation(likelihood: str, row: Mapping[str, Any]) -> Observation:
 def _overdispersed(likelihood: str, events: float, size: float, dispersion: float) -> Observation:
     """The error and the interval are those of a smaller sample that has the same variance."""
     if likelihood == NEGATIVE_BINOMIAL:
-        inflation, plain = 1 + (events + 0.5) / dispersion, _rate
+        inflation = 1 + (events + 0.5) / dispersion
+        smaller = _rate(events / inflation, size / inflation)
     else:
-        inflation, plain = (size + dispersion) / (1 + dispersion), _proportion
-    smaller = plain(events / inflation, size / inflation)
+        inflation = (size + dispersion) / (1 + dispersion)
+        smaller = _proportion(events / inflation, size / inflation)
     return replace(smaller, value=events / size, events=events, size=size, dispersion=dispersion)
 
 

@@ -75,6 +75,10 @@ def range_text(low: float, high: float) -> str:
     return f"At least {number(low)}" if np.isfinite(low) else f"At most {number(high)}"
 
 
+def range_end(colour: str, size: float) -> Style:
+    return dot(colour, size, "_") | {"mew": 1.5}
+
+
 def dispersion_column(fit: Columns) -> dict[str, list[str]]:
     """For a table of the targets, if any has a dispersion."""
     if "dispersion" not in fit.names or np.isnan(fit.numbers("dispersion")).all():
@@ -224,7 +228,7 @@ def group_figure(
                 low, high = np.fmax(y["low"][own], bottom), np.fmin(y["high"][own], top)
                 draw_segments(axes, (x[own], low), (x[own], high), line(colour, size / 5))
                 for end in ("low", "high"):
-                    axes.plot(x[own], y[end][own], **dot(colour, size + 2, "_") | {"mew": 1.5})
+                    axes.plot(x[own], y[end][own], **range_end(colour, size + 2))
         measured = [(~out & ~bounded, dot(INK, size)), (out & ~bounded, ring(ORANGE, size + 0.5))]
         for own, style in measured:
             if own.any():

@@ -89,8 +89,8 @@ def _headed(
     table: Table, targets: Targets, columns: Mapping[str, str]
 ) -> tuple[dict[str, int], str, dict[str, str]]:
     """The target under each header; the column that names the rows, if any; each one's role."""
-    names, rows, roles = our_names(table.columns, targets.labels, columns), {}, {}
-    labelling = ""
+    names = our_names(table.columns, targets.labels, columns)
+    rows, roles, labelling = dict[str, int](), dict[str, str](), ""
     for header, name in names.items():
         alike = [k for k, own in enumerate(targets.names) if own == name]
         if len(alike) > 1 and not {targets.labels[k] for k in alike} & {*names.values()} - {name}:
@@ -157,7 +157,7 @@ def _symmetric(square: _Square) -> Matrix:
     for row, column in np.argwhere(~np.isfinite(filled)):
         fix = "its variance" if row == column else "the covariance, or 0 if there is none"
         raise InputError(f"{square.place(row, column)}: a finite number is missing. Write {fix}.")
-    for row in np.flatnonzero(np.diag(filled) <= 0):
+    for row in np.flatnonzero(np.diag(filled) <= 0).tolist():
         raise InputError(
             f"{square.place(row, row)}: the diagonal holds variances, which must be above zero, "
             f"and this is {filled[row, row]:g}. If it was rounded, save it with more digits."
