@@ -24,6 +24,7 @@ from locum.report.targets import (
     is_range,
     is_validation,
     labels_with_use,
+    range_end,
     residual_figure,
     stated_values,
     ungrouped,
@@ -155,9 +156,7 @@ def _draw_output(
         axes.plot(x, curve, **dashed(ORANGE, width))
     if (bounded := own & is_range(fit)).any():
         for end in ("low", "high"):
-            axes.plot(
-                where[bounded], fit.numbers(end)[bounded], **dot(INK, 7.5, "_") | {"mew": 1.5}
-            )
+            axes.plot(where[bounded], fit.numbers(end)[bounded], **range_end(INK, 7.5))
     own &= ~bounded
     for targets, style in [(own & ~held_out, dot(INK, 5.5)), (own & held_out, ring(INK))]:
         axes.plot(where[targets], value[targets], **style)

@@ -111,7 +111,7 @@ class FixedDesign:
         say("Sampling the posterior")
         # One start is independent of the pilot fit, in case that missed a mode.
         starts.append(explore(best.posterior, rng, particles).particles.points)
-        needs_smc = best.posterior.prior.propagated or best.posterior.prior.discrete
+        needs_smc = bool(best.posterior.prior.propagated or best.posterior.prior.discrete)
         needs_smc = needs_smc or best.posterior.has_ranges
         if self.name == "baycann" and FAMILIES[self.family].smooth and not needs_smc:
             drawn = sample_by_nuts(best.posterior, np.vstack([best.states, starts[-1]]), rng)
