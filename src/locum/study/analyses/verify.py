@@ -193,7 +193,7 @@ def _of_psa(definition: Definition, tested: Tested) -> Trial:
     own, summary = definition.for_analysis("psa"), tested.stored.summary
     strategies, wtp = tuple(summary["strategies"]), tuple(summary["wtp"])
     psa = Psa(strategies, wtp, Questions(wtp).grid, own.simulator.stochastic, own.per_strategy)
-    psa = replace(psa, harm=summary.get("harm", False))
+    psa = replace(psa, harm=summary.get("harm", False), sized="run_sizes" in summary)
     domain, names = own.space.for_psa(), output_names(strategies)
     draws, predicted = _numbers(tested, "samples", domain.names), _numbers(tested, "samples", names)
     stored = StoredPsa(domain, psa, draws, predicted, summary["stochastic"])

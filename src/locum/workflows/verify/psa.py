@@ -93,7 +93,7 @@ class StoredPsa:
         return float((changes.se / changes.tolerance).max() / evidence.POWERFUL_SE) ** 2
 
     def _changes(self, rows: Indices, real: Matrix) -> pd.DataFrame:
-        psa, limit = self.psa, TOLERATED[self.noisy]
+        psa, limit = self.psa, self.psa.tolerated(self.noisy)
         increments = psa.relevant(self.predicted)
         residuals = psa.relevant(real) - increments[rows]
         x = features(increments, squares=False)
