@@ -29,7 +29,7 @@ def with_values(frame: pd.DataFrame, whole: Collection[str] = ()) -> pd.DataFram
 
 def with_shares(draws: pd.DataFrame) -> pd.DataFrame:
     """Draws with indicators in the place of text, so that a mean is a value's probability."""
-    columns = {}
+    columns: dict[Any, pd.Series] = {}
     for name, x in draws.items():
         is_text = not pd.api.types.is_numeric_dtype(x)
         columns |= (

@@ -44,7 +44,8 @@ class CellRidges:
                 rows = rows[np.argsort((scaled**2).sum(axis=1), kind="stable")]
                 rows = rows[: int(NEAR_SHARE * len(given)) + 1]
             votes, own = self._labels[rows], self._cell_of(start)
-            cell = own if (votes == own).mean() >= STAYING_SHARE else np.bincount(votes).argmax()
+            stays = (votes == own).mean() >= STAYING_SHARE
+            cell = own if stays else int(np.bincount(votes).argmax())
             point = self.draws[rows[votes == cell][0]].copy()
             if ridge := self._ridge(cell):
                 mean = self.draws[self._labels == cell].mean(axis=0)

@@ -187,8 +187,8 @@ class Mover:
         held = _is_held(posterior.prior, groups.states)
         order, given = np.argsort(~held, kind="stable"), int(held.sum())  # φ first, for Cholesky
         discrete, shape = posterior.prior.discrete, groups.states.shape
-        states = discrete.relaxed(_flat(groups.states), rng).reshape(shape)
-        states, back = states[..., order], np.argsort(order)
+        states: Array = discrete.relaxed(_flat(groups.states), rng).reshape(shape)[..., order]
+        back = np.argsort(order)
         log_prior, terms = groups.log_prior.copy(), groups.terms.copy()
         low, high = (bound[order] for bound in discrete.relaxed_bounds(*posterior.bounds))
         bijector = best_bijector(rng.permutation(_flat(states))[:MAX_FITTED], low, high)

@@ -34,7 +34,7 @@ def category_of(column: str) -> tuple[str, Value] | None:
         value = json.loads(written) if written else None
     except (ValueError, RecursionError):
         return None
-    return (name, value) if type(value) in (str, int, float) else None
+    return (name, value) if isinstance(value, Value) and not isinstance(value, bool) else None
 
 
 def input_of(column: str) -> str:

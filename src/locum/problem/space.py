@@ -227,6 +227,12 @@ class Space:
         return (*names, *([self.individuals.input] if self.individuals else []))
 
     @property
+    def passed_as_integers(self) -> tuple[str, ...]:
+        """Not the settings, which models have always had as floats, and may rely on that."""
+        settings = {each.name for each in self.settings}
+        return tuple(name for name in self.whole_names if name not in settings)
+
+    @property
     def means(self) -> dict[str, float]:
         return {name: mean for each in self.parameters for name, mean in each.means.items()}
 
