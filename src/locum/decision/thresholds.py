@@ -84,7 +84,7 @@ class OneWayCurve:
 
     def next_values(self) -> list[float]:
         """Where to run next. There is nothing once every change is as well bracketed as can be."""
-        wanted = []
+        wanted: list[float] = []
         for k, (a, b) in enumerate(pairwise(self.values[self._kept])):
             found = self._next_within(k)
             wanted += np.clip(np.round(found), a + 1, b - 1).tolist() if self.whole else found

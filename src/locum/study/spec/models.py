@@ -26,7 +26,7 @@ def simulator_of(definition: Definition) -> Simulator | None:
     for kind in definition.simulator.kinds:
         entry, place = getattr(definition.simulator, kind), f"{definition.place}.{kind}"
         # R needs no integer to count a loop, but writes a size that is not one as 1e+06.
-        size, whole = definition.space.individuals, definition.space.whole_names
+        size, whole = definition.space.individuals, definition.space.passed_as_integers
         whole = whole if kind != "r" else (size.input,) if size else ()
         simulator = build_simulator(kind, entry, definition.folder.absolute(), place, whole)
         if isinstance(simulator, CommandSimulator):
