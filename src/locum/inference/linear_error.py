@@ -45,7 +45,7 @@ class LinearError:
         count = min(max(MAX_POINTS // sites, MIN_DRAWS), len(states))
         theta, unknowns = posterior.split(states[:count])
         if prior.propagated:
-            moments = moments_given_phi(prior, prior.blurred(posterior.split(states)[0]))
+            moments = moments_given_phi(prior, posterior.split(states)[0])
             moments = moments[:count, : 2 * len(parameters)]
         else:
             standard = standard_scores(prior.blurred(theta))
