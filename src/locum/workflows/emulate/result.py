@@ -196,7 +196,7 @@ def _cautions(fit: EmulationFit, training: EmulationRuns) -> list[str]:
             f"The family {fit.problem.options.emulator} cannot weigh runs by their size, so it has "
             f"only runs of {size:,} individuals. With --emulator gp, locum chooses each run's size."
         )
-    if fit.problem.repeats and fit.hints.is_plain:
+    if fit.problem.repeats and (training.sizes is None or not np.ptp(training.sizes)):
         from locum.emulators.advice import runs_or_individuals
 
         found += runs_or_individuals(fit.gp, fit.training.points, training.names)
