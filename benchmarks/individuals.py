@@ -11,6 +11,7 @@ import argparse
 import json
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
 
 import pandas as pd
@@ -23,11 +24,18 @@ import locum
 MAX_ERROR, MAX_RUNS, MAX_FLOORS = 0.3, 200, 2.0
 
 
+@cache
+def oracle(name):
+    """Draws of the exact posterior, and the floor."""
+    exact = MODELS[name].problem.exact()
+    return exact, MODELS[name].floor(exact)
+
+
 def calibrate(name, seed, **options):
     """One job, as a row of figures."""
     model = MODELS[name]
     problem, (low, high) = model.problem, model.sizes
-    exact = problem.exact()
+    exact, floor = oracle(name)
     individuals = {"input": "people", "low": low, "high": high}
     simulator = {"python": model.run, "version": "1", "individuals": individuals}
     with tempfile.TemporaryDirectory() as out:
@@ -40,7 +48,7 @@ def calibrate(name, seed, **options):
             return {"model": name, "seed": seed, "trusted": False, "failed": str(error)}
         seconds = time.process_time() - start
     error, ratio = distance(found.draws[exact.columns], exact)
-    floor, summary = model.floor(exact), found.summary
+    summary = found.summary
     return {
         "model": name,
         "seed": seed,
