@@ -27,7 +27,7 @@ MAX_ERROR, MAX_RUNS, MAX_FLOORS = 0.3, 200, 2.0
 @cache
 def oracle(name):
     """Draws of the exact posterior, and the floor."""
-    exact = MODELS[name].problem.exact()
+    exact = MODELS[name].exact()
     return exact, MODELS[name].floor(exact)
 
 

@@ -12,10 +12,13 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import stats
+from scipy.special import softmax
 from suite.problem import Problem
 
 FLOOR_ERROR, FLOOR_CONFIDENCE = 0.2, 0.9  # the definition of the floor
 NOISE_RUNS, NOISE_SIZE = 4000, 10_000_000  # which measure V, each variance to about 2%
+MIN_EFFECTIVE = 2500  # weighted draws, which give each exact mean to 0.02 sd
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,27 @@ def ratio(events, among):
     return events / np.maximum(among, 1e-300)
 
 
+def importance_sample(problem):
+    """Posterior draws, by Student's t in the priors' normal scores. Its centre and scale are
+    adapted to tempered weights, and then to the true ones."""
+    rng, d = np.random.default_rng(0), len(problem.names)
+    centre, covariance = np.zeros(d), np.eye(d)
+    for count in [4000] * 20 + [30_000, 150_000]:
+        proposal = stats.multivariate_t(centre, covariance, df=20, seed=rng)
+        scores = proposal.rvs(count).clip(-7, 7)
+        columns = zip(problem.priors, stats.norm.cdf(scores).T, strict=True)
+        theta = np.column_stack([prior.ppf(share) for prior, share in columns])
+        fit = np.concatenate([problem.log_likelihood(x) for x in np.split(theta, count // 2000)])
+        log_weights, power = fit - (scores**2).sum(axis=1) / 2 - proposal.logpdf(scores), 1.0
+        while 1 / (softmax(power * log_weights) ** 2).sum() < 400:
+            power *= 0.8
+        weights = softmax(power * log_weights)
+        centre, covariance = weights @ scores, np.cov(scores.T, aweights=weights)
+    if (effective := 1 / (softmax(log_weights) ** 2).sum()) < MIN_EFFECTIVE:
+        raise RuntimeError(f"The weights are worth only {effective:.0f} draws.")
+    return pd.DataFrame(theta[rng.choice(count, 16_000, p=weights)], columns=problem.names)
+
+
 @dataclass(frozen=True)
 class Microsimulation:
     model: Callable  # (inputs, cohort) -> outputs
@@ -77,6 +101,10 @@ class Microsimulation:
     truth: dict
     studies: dict  # for each series of outputs: ("n" or "exposure", its size), or ("se", a share)
     sizes: tuple  # all that locum is told
+    is_near_normal: bool = False  # so that importance sampling finds its posterior, far sooner
+
+    def exact(self):
+        return importance_sample(self.problem) if self.is_near_normal else self.problem.exact()
 
     def mean(self, inputs):
         return self.model(inputs, Cohort())

@@ -136,6 +136,7 @@ CERVIX = Microsimulation(
         "attributed": ("n", 300),
     },
     (2_000, 20_000_000),
+    is_near_normal=True,
 )
 
 MODELS = {"relapse": RELAPSE, "cervix": CERVIX}

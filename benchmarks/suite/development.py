@@ -51,7 +51,11 @@ def _microsimulation_mean(p):
 
 def microsimulation():
     problem = example("microsimulation", kind="noisy", logs=("onset_scale",))
-    return replace(problem, simulate=_microsimulation_mean, run=problem.simulate)
+
+    def run(inputs, seed):
+        return problem.simulate({**inputs, "women": 200_000}, seed)
+
+    return replace(problem, simulate=_microsimulation_mean, run=run)
 
 
 def _sick_sicker(p):

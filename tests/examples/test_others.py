@@ -45,7 +45,8 @@ def test_the_epidemic_solves_its_equations(monkeypatch):
 
 def test_the_microsimulation_has_the_cohorts_mean(monkeypatch):
     truth = script("microsimulation", microsimulation, monkeypatch)["TRUTH"]
-    runs = pd.DataFrame([microsimulation.simulate(truth, seed, 100_000) for seed in range(20)])
+    inputs = {**truth, "women": 100_000}
+    runs = pd.DataFrame([microsimulation.simulate(inputs, seed) for seed in range(20)])
     expected = pd.Series(cohort.simulate(truth))
     z = (runs.mean() - expected) / runs.sem()
     assert z.filter(like="Adeno").abs().max() < 4

@@ -29,7 +29,7 @@ WOMEN, SEED = 3_000_000, 1
 
 def make_targets() -> pd.DataFrame:
     rng, rows = np.random.default_rng(SEED), []
-    for name, expected in simulate(TRUTH, SEED, WOMEN).items():
+    for name, expected in simulate({**TRUTH, "women": WOMEN}, SEED).items():
         group, _, age = name.rpartition("_")
         rows.append((name, rng.binomial(SIZES[group], expected), SIZES[group], group, int(age)))
     return pd.DataFrame(rows, columns=["name", "events", "n", "group", "x"])

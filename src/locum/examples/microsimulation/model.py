@@ -12,7 +12,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-WOMEN = 200_000
 FIRST_AGE, LAST_AGE = 50, 100
 PRECLINICAL_AT_START = (0.0012, 0.0008)  # early, late
 GOMPERTZ_LEVEL, GOMPERTZ_SLOPE = 0.0018, 0.108  # the death rate at 50, and its yearly growth
@@ -20,8 +19,9 @@ ADENOMA_AGES = (52, 57, 62, 67, 72, 77, 82, 87, 92, 97)
 CANCER_BANDS = {age: range(age - 2, age + 3) for age in range(52, 83, 5)} | {93: range(85, 100)}
 
 
-def simulate(inputs: Mapping[str, float], seed: int, women: int = WOMEN) -> dict[str, float]:
+def simulate(inputs: Mapping[str, float], seed: int) -> dict[str, float]:
     """Adenoma prevalence, the share of adenomas that are small, and cancer incidence, by age."""
+    women = int(inputs["women"])
     ages = life_histories(inputs, women, np.random.default_rng(seed))
     leaving = np.minimum(ages["found"], ages["other_death"])
 

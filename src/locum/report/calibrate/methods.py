@@ -9,6 +9,7 @@ from locum.problem.errors import listed
 from locum.report.blocks import Section
 from locum.report.calibrate.chance import emulator_sentences, likelihood_sentences
 from locum.report.calibrate.design import purposes_of
+from locum.report.decision.sampling import sampling_sentences
 from locum.report.inputs import priors_section
 from locum.report.methods import NEW_PARAGRAPH, emulator_called, methods_of
 from locum.report.stored_result import StoredResult
@@ -52,6 +53,8 @@ STOPPING_RULES = {
     "sample paths of the emulator, was within tolerance both before and after validation runs.",
     "synthetic-likelihood": "Runs were made in rounds, at draws from a flattened posterior, until "
     "the effect of emulator error was within tolerance or the data were found not to fit.",
+    "sized": "Runs stopped once validation runs had passed and, to first order in the emulator's "
+    "error, every posterior mean was within 0.3 SD with a probability of 97.5%.",
     "staged": "Runs stopped once importance weighting of a round of new runs, by the model's own "
     "likelihood, no longer changed the posterior.",
 }
@@ -104,7 +107,8 @@ def calibration_methods_section(analysis: StoredResult) -> Section:
         NEW_PARAGRAPH,
         design,
         *_choices(analysis),
-        _stopping(summary.get("stopped"), summary["method"]),
+        *sampling_sentences(summary),
+        _stopping(summary.get("stopped"), "sized" if "floor" in summary else summary["method"]),
         *emulator,
         NEW_PARAGRAPH,
     ]

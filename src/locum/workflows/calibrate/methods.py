@@ -84,7 +84,7 @@ def choose_method(domain: Domain, targets: Targets, options: Options) -> Calibra
             "Name the model in [simulator], or leave --method out."
         )
     if options.has_simulator and options.emulator in ("auto", "gp"):
-        if domain.individuals and options.acquisition == "auto":
+        if domain.individuals and options.acquisition == "auto" and not options.common_seeds:
             return Sized(problem, domain.individuals)
         return Active(problem)
     if options.method == "active":

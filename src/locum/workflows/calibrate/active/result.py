@@ -171,6 +171,8 @@ def _design_table(training: TrainingData, state: ActiveState) -> pd.DataFrame:
     purposes += ["failed"] * (len(training.failed) + len(training.failed_unobserved))
     purposes += ["lost"] * len(training.lost)
     inputs = pd.DataFrame(training.tried, columns=training.input_names)
+    if (individuals := training.domain.individuals) is not None:
+        inputs[individuals.input] = pd.Series(training.sampling.sizes)
     return pd.concat([pd.DataFrame({"run_purpose": purposes}), inputs], axis=1)
 
 

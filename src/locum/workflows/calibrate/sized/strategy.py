@@ -17,7 +17,7 @@ from locum.designs.acquisition.sized import Prospects, candidates
 from locum.designs.space_filling import space_filling
 from locum.emulators.threads import one_thread
 from locum.inference.linear_error import LinearError
-from locum.problem.arrays import Matrix
+from locum.problem.arrays import Mask, Matrix
 from locum.problem.individuals import Individuals
 from locum.problem.runs import DONE, LOST, Runs
 from locum.workflows.calibrate.active.checks import (
@@ -44,7 +44,7 @@ from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.sized import rounds
 from locum.workflows.calibrate.sized.fit import fit_sized, sizes_of
 from locum.workflows.calibrate.sized.result import conclude_sized
-from locum.workflows.calibrate.training_data import read_failures
+from locum.workflows.calibrate.training_data import Failures, TrainingData, read_failures
 from locum.workflows.result import Result
 from locum.workflows.run_cost import run_cost
 from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Say, Stop, Wait
@@ -52,11 +52,25 @@ from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Say, Sto
 # A round has this many runs, or one an input if that is more, so that it spans the posterior. A
 # tight budget of runs is shared among USUAL_ROUNDS, which take the floor's first share to twice it.
 ROUND_RUNS, USUAL_ROUNDS, MIN_ROUND_RUNS = 20, 6, 8
+RESERVED_RUNS = 14  # for a last round, and for the six or so that test the sizes and are not seen
 MAX_RUN_GROWTH = 0.5  # of the runs so far, in a round whose runs cannot be larger
 NEAR_TARGET = 1.15  # a round that should end within this of the target may meet it, so it validates
 # Very small runs can fail, or show no events, for want of individuals. They are made again this
 # many times as large.
 RETRY_GROWTH = 10
+FITS_BEFORE_SEARCH = 2  # of wide priors; the first fits may miss the targets through noise alone
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What bounds the next proposal."""
+
+    runs: int  # that the budget has left
+    individuals: float  # likewise
+    low: float  # the least size of a run
+    high: float
+    spent: float  # the individuals in this job's own runs
+    latest: float  # the size of its latest run
 
 
 @dataclass(frozen=True)
@@ -74,65 +88,66 @@ class Sized:
     ) -> Propose | Wait | Stop:
         if len(pending):  # a round is planned as a whole
             return Wait()
-        runs, high = self._within_reach(runs)
+        limits, runs = self._limits(runs), runs.take(~self._too_large(runs))
         training, domain = self.problem.training_data(runs), self.problem.domain
-        state, own = ActiveState.read(notes).having_seen(training), runs.take(runs.steps >= 0)
-        left, sizes = self.budget - len(own), self.individuals.of(own)
+        state, width = ActiveState.read(notes).having_seen(training), len(domain.names)
         if (missing := Active(self.problem).first_runs(training)) > 0:
-            points = space_filling(
-                domain, max(missing, n), rng, training.tried[:, : len(domain.names)]
-            )
-            size = min(self.individuals.low * RETRY_GROWTH ** min(state.step, 2), high)
-            return _propose(points, size, state.having_proposed(FIRST).notes)
+            points = space_filling(domain, max(missing, n), rng, training.tried[:, :width])
+            size = self.individuals.low * RETRY_GROWTH ** min(state.step, 2)
+            return _propose(points, min(size, limits.high), state.having_proposed(FIRST).notes)
         failures = read_failures(training, repeatable=True)
-        if len(failures.retries) and left > 0:
-            size = min(max(RETRY_GROWTH * self.individuals.low, *sizes[-1:]), high)
-            points = failures.retries[:, : len(domain.names)]
-            return _propose(points, size, state.having_proposed(REPEAT).notes)
-
+        if len(failures.retries) and limits.runs > 0:
+            size = min(max(RETRY_GROWTH * self.individuals.low, limits.latest), limits.high)
+            return _propose(failures.retries[:, :width], size, state.having_proposed(REPEAT).notes)
         with one_thread():
-            sized = fit_sized(self.problem, training, failures, state.widening)
-            tempered = quick_pass(sized.pooled, rng)
-            linear = sized.linear_error(tempered.particles.points, rng)
-            error = sized.emulator_error(linear, tempered.particles.points, rng)
-            fit = ActiveFit(training, failures, sized.pooled, tempered, error, False)
-            state = state.having_found(training.calls, fit.theta, error.largest)
-            excess = rounds.error_to_stop(linear, linear.covariance, error.boundary)
-            is_validated = state.is_just_validated and passes_validation(state.validation)
-            if excess <= 1 and is_validated and len(training) >= min_runs(training, True):
-                return Stop(CONVERGED, state.notes)
-            if left <= 0:
-                return Stop(BUDGET, state.notes)
-            if not state.searched and len(state.history) > 2 and len(far := wide_prior_search(fit)):
-                state = replace(state, searched=True).having_proposed(SEARCH)
-                return _propose(far, min(sizes[-1], high), state.notes)
+            return self._refit(training, failures, state, limits, n, rng)
 
-            overhead = run_cost(runs, self.individuals).overhead
-            limits = Limits(
-                left, self._room(own), min(max(self.individuals.low, overhead), high), high
-            )
-            purpose, points, size, checks = self._round(
-                fit, linear, sized.reference, limits, n, rng
-            )
-            size = float(self.individuals.allowed(size))
-            predictions = predict_ahead(
-                sized.detailed,
-                fit.states,
-                training,
-                points[:checks],
-                state.step,
-                size / sized.reference,
-            )
+    def _refit(
+        self,
+        training: TrainingData,
+        failures: Failures,
+        state: ActiveState,
+        limits: Limits,
+        n: int,
+        rng: Generator,
+    ) -> Propose | Stop:
+        sized = fit_sized(self.problem, training, failures, state.widening)
+        tempered = quick_pass(sized.pooled, rng)
+        linear = sized.linear_error(tempered.particles.points, rng)
+        error = sized.emulator_error(linear, tempered.particles.points, rng)
+        fit = ActiveFit(training, failures, sized.pooled, tempered, error, False)
+        state = state.having_found(training.calls, fit.theta, error.largest)
+        excess = rounds.error_to_stop(linear, linear.covariance, error.boundary)
+        is_validated = state.is_just_validated and passes_validation(state.validation)
+        if excess <= 1 and is_validated and len(training) >= min_runs(training, True):
+            return Stop(CONVERGED, state.notes)
+        if limits.runs <= 0:
+            return Stop(BUDGET, state.notes)
+        may_search = not state.searched and len(state.history) > FITS_BEFORE_SEARCH
+        if may_search and len(far := wide_prior_search(fit)):
+            state = replace(state, searched=True).having_proposed(SEARCH)
+            return _propose(far, min(limits.latest, limits.high), state.notes)
+
+        purpose, points, size, checks = self._round(fit, linear, sized.reference, limits, n, rng)
+        size = float(self.individuals.allowed(size))
+        predictions = predict_ahead(
+            sized.detailed,
+            fit.states,
+            training,
+            points[:checks],
+            state.step,
+            size / sized.reference,
+        )
         state = state.having_proposed(purpose, [{**run, "check": True} for run in predictions])
         progress = f"Emulator error could move a mean by {error.largest:.2f} sd."
-        return _propose(points, size, {**state.notes, "overhead": overhead}, progress)
+        return _propose(points, size, {**state.notes, "least_size": limits.low}, progress)
 
     def _round(
         self,
         fit: ActiveFit,
         linear: LinearError,
         reference: float,
-        limits: "Limits",
+        limits: Limits,
         n: int,
         rng: Generator,
     ) -> tuple[str, Matrix, float, int]:
@@ -143,11 +158,14 @@ class Sized:
         most = rounds.most_individuals(spent, rounds.floor_of(linear, reference))
         if (needed := math.ceil(most / limits.high)) > count:
             count = min(needed, max(count, int(MAX_RUN_GROWTH * len(training))))
-        is_last = limits.runs < count + MIN_ROUND_RUNS or limits.individuals <= most
-        if limits.runs < count + MIN_ROUND_RUNS:
+        is_last = limits.runs < count + RESERVED_RUNS or limits.individuals <= most
+        if limits.runs < count + RESERVED_RUNS:
             count, most = limits.runs, max(most, rounds.GROWTH * spent)
         largest = np.clip(min(most, limits.individuals) / count, limits.low, limits.high)
-        sizes = float(np.clip(rounds.MIN_GROWTH * spent / count, limits.low, largest)), largest
+        sizes = (
+            float(np.clip(rounds.MIN_GROWTH * limits.spent / count, limits.low, largest)),
+            largest,
+        )
 
         checks = validation_points(context, validation_count(context, 1), fit.failure_chance, rng)
         boundary = fit.on_boundary(context.theta, count // 2, rng)
@@ -168,8 +186,13 @@ class Sized:
         if not is_last and len(apart := _other_regions(fit, context, count // 2, rng)):
             points, plan = planned(apart, count)
             return EXPLORING, points, _tidy(plan.size), 0
-        count = min(max(count, missing), limits.runs)
-        sizes = sizes[0], max(min(sizes[1], limits.individuals / count), sizes[0])
+        # Where little is still needed, the runs are fewer and not smaller.
+        fewer = max(math.ceil(count * plan.size / limits.latest), len(checks) + n)
+        total, count = np.multiply(sizes, count), min(max(min(count, fewer), missing), limits.runs)
+        least, largest = np.clip(
+            total.clip(max=limits.individuals) / count, limits.low, limits.high
+        )
+        sizes = least, largest
         points, plan = planned(np.vstack([checks, boundary]), count)
         return CHOSEN, points, _tidy(plan.size), min(len(checks), count)
 
@@ -179,26 +202,35 @@ class Sized:
         count = min(max(ROUND_RUNS, len(self.problem.domain.names)), max(share, MIN_ROUND_RUNS))
         return math.ceil(count / batch) * batch
 
-    def _room(self, own: Runs) -> float:
-        """The individuals that the budget has left."""
-        most = self.problem.options.max_individuals
-        return math.inf if most is None else most - float(self.individuals.of(own).sum())
+    def _limits(self, runs: Runs) -> Limits:
+        """A run is at least so large that starting it takes no more than half its time. After one
+        that was too large, runs keep to half its size."""
+        individuals, most = self.individuals, self.problem.options.max_individuals
+        sizes, lost = individuals.of(runs), self._too_large(runs)
+        ended = sizes[runs.status == DONE].max(initial=individuals.low)
+        high = min(max(np.floor(sizes[lost].min(initial=np.inf) / 2), ended), individuals.high)
+        own = sizes[runs.steps >= 0]
+        return Limits(
+            runs=self.budget - len(own),
+            individuals=math.inf if most is None else most - own.sum(),
+            low=float(np.clip(run_cost(runs, individuals).overhead, individuals.low, high)),
+            high=float(high),
+            spent=float(own.sum()),
+            latest=float(own[-1] if len(own) else individuals.low),
+        )
 
-    def _within_reach(self, runs: Runs) -> tuple[Runs, float]:
-        """The runs, less those lost for their size, and the largest size to ask for.
+    def _too_large(self, runs: Runs) -> Mask:
+        """Runs that timed out or were killed, and are larger than any that ended.
 
-        A run that timed out or was killed, and is larger than any that ended, says nothing of its
-        parameters. Later runs keep to half its size.
+        They say nothing of their parameters.
         """
         sizes = self.individuals.of(runs)
         ended = sizes[runs.status == DONE].max(initial=self.individuals.low)
-        too_large = (runs.status == LOST) & (sizes > ended)
-        high = min(max(sizes[too_large].min(initial=np.inf) / 2, ended), self.individuals.high)
-        return runs.take(~too_large), float(high)
+        return np.asarray((runs.status == LOST) & (sizes > ended))
 
     def conclude(self, runs: Runs, notes: Notes, stopped: str, rng: Generator, say: Say) -> Result:
-        reached, high = self._within_reach(runs)
-        training = self.problem.enough_training_data(reached)
+        high = self._limits(runs).high
+        training = self.problem.enough_training_data(runs.take(~self._too_large(runs)))
         state = ActiveState.read(notes).having_seen(training)
         advice = self.problem.more_runs(stopped, self.budget, runs)
         with one_thread():
@@ -210,16 +242,6 @@ class Sized:
             "Raise the timeout or the memory, or lower high in individuals."
         )
         return found.adding(cautions=[caution])
-
-
-@dataclass(frozen=True)
-class Limits:
-    """What the budgets have left, and the sizes that a run may have."""
-
-    runs: int
-    individuals: float
-    low: float
-    high: float
 
 
 def _other_regions(fit: ActiveFit, context: AcquisitionContext, n: int, rng: Generator) -> Matrix:
