@@ -126,3 +126,14 @@ def test_a_rounded_output_may_be_negative():
     gp = fit_gp(x, y, sampling=Sampling())
     assert gp.transform.kinds[0] == NONE and gp.held_out.rounding[0] == pytest.approx(0.1)
     assert np.abs(10 * gp.predict(x).mean - mean).mean() < 0.08
+
+
+def test_a_zero_lies_above_the_values_that_kept_their_digits():
+    rng = np.random.default_rng(0)
+    x = rng.random((300, 2))
+    mean = 0.2 * np.exp((x - 0.5) @ [[1.2], [-1]])
+    runs = rng.gamma(40 * mean) / 40
+    gp = fit_gp(x, np.where(runs < 0.1, runs, runs.round()) / 1e4, sampling=Sampling())
+    found = 1e4 * gp.transform.inverse(gp.predict(x).mean)
+    assert (runs.round() == 0).mean() > 0.95
+    assert found.mean() == pytest.approx(mean.mean(), rel=0.2)

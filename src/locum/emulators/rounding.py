@@ -29,6 +29,8 @@ MAX_DISPERSION = 0.5
 NOISE_SDS = np.geomspace(0.1, 1.0, 11)  # tried, in steps; with less, few runs would count at all
 MIN_INFORMATION = 0.1  # bounds the weight of a run that lies on the wrong side of a boundary
 MIN_THIRD_LEVEL = 5  # runs off the two commonest values, before the size of the noise shows
+MIN_KEPT = 10  # distinct values that kept their digits, before their spread is believed
+MAX_LEAST = 0.4  # in steps; it leaves a zero's interval some width
 MIN_MEAN = 0.02  # in steps; a fit below it is held there, since a gamma's mean is positive
 FAR = 100.0  # steps from zero at which a gamma is as good as normal
 MIN_PROBABILITY = 1e-12  # of an interval; a run that is less likely is put at its nearer end
@@ -69,6 +71,7 @@ class Intervals:
     values: Matrix  # (runs, columns), moved by `shift`
     shift: Vector
     exact: Mask  # the values that kept their digits
+    least: Vector  # the lower end of a zero's interval
     noise: Vector  # the sd of a usual run where it cannot be learnt; otherwise NaN
 
     @staticmethod
@@ -90,10 +93,13 @@ class Intervals:
         kept = np.isin(step, step[proven]) & (squares < MAX_NOISE**2)
         if not kept.any():
             return None
+        floor = _least_zero(values, exact)
         values, least = values[:, kept], values[:, kept].min(axis=0)
         shift = np.where(least < 0, np.round(FAR - least), 0)
         noise = np.full(len(shift), np.nan)
-        found = Intervals(columns[kept], step[kept], values + shift, shift, exact[:, kept], noise)
+        found = Intervals(
+            columns[kept], step[kept], values + shift, shift, exact[:, kept], floor[kept], noise
+        )
         # Zeros are a quarter of a step on average, if nothing else is known.
         mean = found._mean(predicted)
         first = found._likeliest_noise(mean + np.maximum(1 - mean, 0) / 4, precision)
@@ -134,7 +140,7 @@ class Intervals:
     def _ends(self) -> tuple[Matrix, Matrix]:
         """A value that kept its digits is given an interval of a hundredth of a step."""
         half = np.where(self.exact, 0.005, 0.5)
-        return np.maximum(self.values - half, 0), self.values + half
+        return np.maximum(self.values - half, self.least * ~self.exact), self.values + half
 
     def _scale(self, noise: Array, mean: Matrix, precision: Vector) -> Array:
         """The gamma's variance over its mean, if a run of the usual size and mean has this sd."""
@@ -148,6 +154,18 @@ class Intervals:
         score = np.log(np.maximum(chance, MIN_PROBABILITY)).sum(axis=1)
         weights = np.exp(score - score.max(axis=0))
         return np.exp(np.log(NOISE_SDS) @ weights / weights.sum(axis=0))
+
+
+def _least_zero(values: Matrix, exact: Mask) -> Vector:
+    """If the smallest values kept their digits, a zero lies above them all, or is truly zero.
+
+    True zeros are taken to be rare where those values are many, and mostly far from zero.
+    """
+    kept = np.unique(values[exact])
+    if len(kept) < MIN_KEPT or kept[0] < 0:
+        return np.zeros(values.shape[1])
+    is_rising = (exact * (values - kept[-1] / 2)).sum(axis=0) > 0
+    return is_rising * min(kept[-1], MAX_LEAST)
 
 
 def _between(shape: Array, low: Array, high: Array) -> Array:
