@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -57,7 +57,9 @@ class SampleRuns:
         return replace(self, seeds=runs.seeds, sizes=own.of(runs), usual=own.usual)
 
     def take(self, rows: Mask | Indices | slice) -> "SampleRuns":
-        columns = {name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        columns: dict[str, Any] = {
+            name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)
+        }
         return replace(self, **columns)
 
 

@@ -61,8 +61,9 @@ def conclude(
     history = pd.DataFrame([*earlier, [runs, *errors.values()]], columns=["runs", *errors])
     tables = {"history": history, "held_out": fit.held_out()}
     details = {"stochastic": fit.noisy, **bound_details(estimate.bounds), "widening": fit.widening}
-    details |= size_details(known) | ({"real_chance": True} if options.chance == "real" else {})
+    chance = {"real_chance": True} if options.chance == "real" else {}
     result = Result(EMULATED, runs, checks, (), tables, details, smooths_noise=fit.noisy)
+    result = result.adding(details={**size_details(known), **chance})
     return replace(estimate.emulated, blocks=method.sample.blocks), result
 
 

@@ -40,7 +40,7 @@ NOISE_FREE = 1e4  # runs this many times as large stand for runs without noise
 
 
 @dataclass(frozen=True)
-class Round:
+class PlannedRuns:
     count: int
     size: float
     is_last: bool  # it should bring every bound within its tolerance
@@ -65,7 +65,7 @@ def next_round(
     most: float = math.inf,
     fewest: int = EARLY_RUNS,
     affordable: float = math.inf,
-) -> Round:
+) -> PlannedRuns:
     """After runs of these `sizes`, whose worst bound is `excess` times its tolerance.
 
     It has about `count` runs, or `fewest` if it is an early one, of a size from `least` to `most`.
@@ -84,7 +84,7 @@ def next_round(
     # Where the size is capped, the runs make up for it. A twentieth allows for its rounding.
     room = max(count + 1 + count // 20, len(sizes) // (1 if size == individuals.high else 4))
     wanted = math.ceil(added / size)
-    return Round(
+    return PlannedRuns(
         min(max(wanted, 1), room), size, bool(is_last and is_affordable and wanted <= room)
     )
 

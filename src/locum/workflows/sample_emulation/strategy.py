@@ -38,7 +38,7 @@ from locum.workflows.sample_emulation.sizing import (
     MIN_TELLING_SHARE,
     PLANNED_RUNS,
     ROUND_RUNS,
-    Round,
+    PlannedRuns,
     next_round,
     typical_size,
     useful_precision,
@@ -258,7 +258,7 @@ class SampleEmulation:
 
     def _round(
         self, known: SampleRuns, found: SampleEstimate, points: Matrix, n: int, least: float
-    ) -> Round:
+    ) -> PlannedRuns:
         """The next runs' number and size. A round takes at most half of the runs that are left."""
         assert self.domain.individuals and known.sizes is not None
         is_near = known.worked & (self.sample.remoteness(known.points) == 0)
