@@ -52,6 +52,10 @@ class Space:
         return int(found)
 
     @cached_property
+    def reference_row(self):
+        return self.index(self.reference)
+
+    @cached_property
     def programmes(self):
         """The first strategy of each distinct programme, and the programme of each strategy."""
         columns = self.canonical(self.strategies).values()
@@ -75,6 +79,12 @@ class Space:
         """Cost, effect and the limited output of these strategies, along the first axis."""
         outputs = self.model({name: x[rows] for name, x in self.strategies.items()} | parameters)
         return np.array([outputs[name] for name in ("cost", "effect", self.limited)])
+
+    def gain_at(self, rows, parameters):
+        """The net benefit of these strategies over the reference at the same parameters."""
+        both = np.array([rows, np.full(len(rows), self.reference_row)])
+        cost, effect, _ = self.at(both, parameters)
+        return np.subtract(*(self.wtp * effect - cost))
 
     def averaged(self, parameters):
         """The outputs of every strategy, averaged over these draws."""
@@ -100,7 +110,7 @@ class Space:
     def gains(self, outputs):
         """Each strategy's net benefit over the reference."""
         benefit = self.wtp * outputs[1] - outputs[0]
-        return benefit - benefit[self.index(self.reference)]
+        return benefit - benefit[self.reference_row]
 
     @cached_property
     def truth(self):
