@@ -158,6 +158,16 @@ class Ledger:
                 (earlier.calls, earlier.stopped, analysis.id),
             )
 
+    def ask_instead(self, analysis: AnalysisRecord, renewed: Mapping[str, Task]) -> None:
+        """Put other runs in the places of some that the analysis awaits, by the keys of those."""
+        with self._file.writing() as db:
+            _add_pending(db, analysis, list(renewed.values()))
+            db.executemany(
+                "UPDATE requests SET run = (SELECT id FROM runs WHERE key = ?)"
+                " WHERE analysis = ? AND run = (SELECT id FROM runs WHERE key = ?)",
+                ((task.key, analysis.id, key) for key, task in renewed.items()),
+            )
+
     def adopt_probes(self, keys: Iterable[str]) -> None:
         """Make these probes ordinary runs, which strategies see."""
         with self._file.writing() as db:
@@ -208,10 +218,11 @@ class Ledger:
         """The replicates of the analysis's model, pending ones too, whoever asked for them."""
         return self._runs(analysis, _IS_REPLICATE, [], [analysis.model])
 
-    def seen(self, analysis: AnalysisRecord) -> list[int]:
-        """The ids of the runs that its last step saw."""
+    def seen(self, analysis: AnalysisRecord, at_first: bool = False) -> list[int]:
+        """The ids of the runs that its last step saw, or its first."""
+        order = "ASC" if at_first else "DESC"
         with self._file.reading() as db:
-            query = "SELECT seen FROM steps WHERE analysis = ? ORDER BY number DESC LIMIT 1"
+            query = f"SELECT seen FROM steps WHERE analysis = ? ORDER BY number {order} LIMIT 1"
             (text,) = db.execute(query, (analysis.id,)).fetchone() or ("[]",)
         return [run for first, last in json.loads(text) for run in range(first, last + 1)]
 
@@ -235,9 +246,16 @@ class Ledger:
         return self._runs(analysis, f"{asked} AND {_NO_REPLICATE}", [analysis.id, since])
 
     def paid_for(self, analysis: AnalysisRecord) -> Runs:
-        """The ended runs that the analysis asked for, with its replicates or probes."""
-        asked = "id IN (SELECT run FROM requests WHERE analysis = ?)"
-        return self._runs(analysis, f"{asked} AND status != '{PENDING}'", [analysis.id])
+        """A row for each attempt at a run that the analysis asked for, replicates and probes too.
+
+        Runs that its first step already saw were another's to pay for.
+        """
+        asked = f"id IN (SELECT run FROM requests WHERE analysis = ?) AND status != '{PENDING}'"
+        runs, free = self._runs(analysis, asked, [analysis.id]), set(self.seen(analysis, True))
+        with self._file.reading() as db:
+            tries = dict(db.execute(f"SELECT id, attempts FROM runs WHERE {asked}", [analysis.id]))
+        counts = [0 if run in free else tries[run] for run in runs.ids.tolist()]
+        return runs.take(np.repeat(np.arange(len(runs)), np.array(counts, int)))
 
     def models_of(self, ids: Sequence[int]) -> list[Model]:
         """The model of each of these runs, in the order of their ids."""
@@ -384,9 +402,7 @@ class Ledger:
         return list(once.values())
 
 
-def _request(
-    db: Connection, analysis: AnalysisRecord, tasks: Sequence[Task], first_position: int = 0
-) -> None:
+def _add_pending(db: Connection, analysis: AnalysisRecord, tasks: Sequence[Task]) -> None:
     model = _model_id(db, analysis.model)
     layouts = {n: _layout(db, n) for n in dict.fromkeys(tuple(t.inputs) for t in tasks)}
     db.executemany(
@@ -394,6 +410,12 @@ def _request(
         f" VALUES (?, ?, '{PENDING}', ?, ?, ?)",
         ((model, t.key, t.seed, layouts[tuple(t.inputs)], pack(t.inputs.values())) for t in tasks),
     )
+
+
+def _request(
+    db: Connection, analysis: AnalysisRecord, tasks: Sequence[Task], first_position: int = 0
+) -> None:
+    _add_pending(db, analysis, tasks)
     db.executemany(
         "INSERT INTO requests SELECT ?, ?, ?, id FROM runs WHERE key = ?",
         ((analysis.id, analysis.steps, at, t.key) for at, t in enumerate(tasks, first_position)),
