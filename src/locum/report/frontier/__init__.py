@@ -1,0 +1,1 @@
+"""The sections on a search of a space of strategies."""

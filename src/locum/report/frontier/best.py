@@ -1,0 +1,155 @@
+"""The best strategy, what each limit costs, and the shortlist."""
+
+import numpy as np
+
+from locum.problem.errors import listed
+from locum.report.blocks import Block, Paragraph, Section, TableBlock
+from locum.report.decision.headline import NOT_TRUSTED
+from locum.report.decision.results import quoted, units_of
+from locum.report.frontier.names import (
+    ERROR_NOTE,
+    at_price,
+    in_words,
+    increments,
+    joined,
+    limited_columns,
+    limited_outputs,
+    prices,
+    settings_at,
+    settings_columns,
+    strategies_counted,
+    with_errors,
+)
+from locum.report.stored_result import Columns, StoredResult
+from locum.report.verdict import is_trusted
+from locum.report.wording import Printed, amount, exact, number, percent
+
+KINDS = {"at_most": "at most", "at_least": "at least"}
+
+
+def best_strategy_section(analysis: StoredResult) -> Section | None:
+    if (best := analysis.table("best")) is None:
+        return None
+    paragraphs = [] if is_trusted(analysis.summary) else [NOT_TRUSTED]
+    paragraphs += [_choice(analysis, best, row) for row in range(len(best))]
+    blocks: list[Block] = [*map(Paragraph, paragraphs), _best_table(analysis, best)]
+    return Section(f"The best of {strategies_counted(analysis.summary['strategies'])}", blocks)
+
+
+def limits_in_words(analysis: StoredResult) -> str:
+    """As in "“Colonoscopies” at most 900"; empty if there are none."""
+    limits = [
+        f"{quoted(analysis.terms.label(name))} {words} {exact(limit)}"
+        for kind, words in KINDS.items()
+        for name, limit in (analysis.summary.get(kind) or {}).items()
+    ]
+    return listed(limits, len(limits)) if limits else ""
+
+
+def _choice(analysis: StoredResult, best: Columns, row: int) -> str:
+    summary, units, per = analysis.summary, units_of(analysis), analysis.terms.per
+    wtp, gain, regret, tolerance = (
+        best.numbers(column)[row] for column in ("wtp", "gain", "regret", "tolerance")
+    )
+    own = in_words(analysis, settings_at(analysis, best, row))
+    reference = in_words(
+        analysis, {k: summary["reference"]["settings"][k] for k in summary["settings"]}
+    )
+    limits, level = limits_in_words(analysis), percent(summary["regret_level"])
+    chance = best.numbers("p_allowed")[row] if limits else 1.0
+    if chance < summary["regret_level"]:
+        return (
+            f"At {units.price(wtp)}, no strategy is known to keep the expected {limits}. The "
+            f"likeliest is {own}, with a probability of {percent(chance)}."
+        )
+    within = f", with the expected {limits}" if limits else ""
+    against = "That is the reference strategy."
+    if own != reference:
+        against = (
+            f"Against the reference, {reference}, its expected incremental net benefit is "
+            f"{units.money(gain)}{per}."
+        )
+    return (
+        f"At {units.price(wtp)}{within}, the strategy with the highest expected net benefit is "
+        f"estimated to be {own}. {against} With {level} probability, no strategy"
+        f"{' within the limits' * bool(limits)} is better by more than {units.money(regret)}{per}; "
+        f"the tolerance is {units.money(tolerance)}."
+    )
+
+
+def _best_table(analysis: StoredResult, best: Columns) -> TableBlock:
+    """A column for each willingness to pay, since the rows are many."""
+    units, (effect, cost) = units_of(analysis), increments(analysis, best)
+    gains = with_errors(best.numbers("gain"), best.numbers("gain_se"))
+    rows = joined(
+        settings_columns(analysis, best),
+        {
+            units.in_money("Incremental cost"): list(map(amount, cost)),
+            units.in_effect("Incremental effect", True): list(map(number, effect)),
+            units.in_money("Incremental net benefit"): gains,
+        },
+        limited_columns(analysis, best),
+        {units.in_money("Bound on regret"): list(map(amount, best.numbers("regret")))},
+    )
+    note = (
+        f"Figures are expectations over the parameters{analysis.terms.per and ','}"
+        f"{analysis.terms.per}, and increments are over the reference. {ERROR_NOTE} Regret is the "
+        "expected net benefit that is lost by choosing this strategy and not the true best."
+    )
+    header = ["Item", *(f"At {units.price(wtp)}" for wtp in best.numbers("wtp"))]
+    cells = [[title, *values] for title, values in rows.items()]
+    return TableBlock("The best strategy.", header, cells, note)
+
+
+def limits_section(analysis: StoredResult) -> Section | None:
+    if (limits := analysis.table("limits")) is None:
+        return None
+    units, bounds = units_of(analysis), limits.numbers("limit")
+    outputs = analysis.terms.headings(limits.text("output"))
+    pairs = zip(limits.numbers("expected"), limits.numbers("se"), strict=True)
+    lost = with_errors(limits.numbers("net_benefit_lost"), limits.numbers("net_benefit_lost_se"))
+    columns = {
+        "Output": [f"{x}, {KINDS[k]}" for x, k in zip(outputs, limits.text("kind"), strict=True)],
+        **prices(analysis, limits),
+        "Limit": list(map(exact, bounds)),
+        "Best strategy": [with_errors(np.array([x]), np.array([se]))[0] for x, se in pairs],
+        "Probability that it is met": list(map(_probability, limits.numbers("p_met"))),
+        units.in_money("Net benefit lost"): lost,
+    }
+    note = (
+        "A limit is on an output's expected value, which the output itself may pass. The net "
+        f"benefit lost{analysis.terms.per} is what lifting this limit alone would gain. It rests "
+        f"on strategies that were seldom run, so is less sure than the choice. {ERROR_NOTE}"
+    )
+    caption = f"The limits, and what each costs{at_price(analysis)}."
+    return Section("Limits", [TableBlock.of(caption, columns, note=note)])
+
+
+def _probability(share: float) -> Printed:
+    """An estimate is never shown as a certainty."""
+    return Printed(">99%", share) if share > 0.99 else percent(share)
+
+
+def shortlist_section(analysis: StoredResult) -> Section | None:
+    if (shortlist := analysis.table("shortlist")) is None:
+        return None
+    units = units_of(analysis)
+    losses = with_errors(shortlist.numbers("loss"), shortlist.numbers("loss_se"))
+    columns = joined(
+        prices(analysis, shortlist),
+        settings_columns(analysis, shortlist),
+        {
+            units.in_money("Net benefit lost"): losses,
+            "Probability of being best": list(map(_probability, shortlist.numbers("p_best"))),
+        },
+        limited_columns(analysis, shortlist),
+    )
+    caption = f"The best strategy{at_price(analysis)}, and those that cannot be told from it."
+    note = (
+        f"Losses are against the first strategy{analysis.terms.per and ','}{analysis.terms.per}. "
+        "The probability is that of having the highest expected net benefit"
+        f"{' within the limits' * bool(limited_outputs(analysis))}, given emulator error. It is "
+        "not an acceptability, for which a probabilistic analysis of these strategies is needed. "
+        f"{ERROR_NOTE}"
+    )
+    return Section("Shortlist", [TableBlock.of(caption, columns, note=note)])

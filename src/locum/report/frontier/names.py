@@ -1,0 +1,115 @@
+"""Strategies, which are rows of settings, as cells of a table and as words."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from locum.problem.arrays import Mask, Vector
+from locum.problem.marginals import Z_95
+from locum.report.decision.results import units_of
+from locum.report.stored_result import Columns, StoredResult
+from locum.report.terms import UNITLESS
+from locum.report.wording import Printed, estimate, exact, number
+
+ERROR_NOTE = "Intervals are 95%, and show emulator error, not uncertainty in the parameters."
+MAX_DECIMALS = 8
+
+
+def shown(analysis: StoredResult, value: Any) -> str:
+    """A setting's value: a number, or a category's label."""
+    try:
+        is_number = np.isfinite(float(value))
+    except ValueError:
+        is_number = False
+    return exact(float(value)) if is_number else analysis.terms.label(str(value))
+
+
+def settings_columns(analysis: StoredResult, table: Columns) -> dict[str, Sequence[str]]:
+    names = analysis.summary["settings"]
+    return {
+        heading: [shown(analysis, cell) for cell in table.text(name)]
+        for name, heading in zip(names, analysis.terms.headings(names), strict=True)
+    }
+
+
+def joined(*parts: dict[str, Sequence[str]]) -> dict[str, Sequence[str]]:
+    """Columns side by side. A user's label may repeat a title, and must not replace its column."""
+    columns: dict[str, Sequence[str]] = {}
+    for title, cells in (each for part in parts for each in part.items()):
+        while title in columns:
+            title += " "
+        columns[title] = cells
+    return columns
+
+
+def limited_outputs(analysis: StoredResult) -> list[str]:
+    summary = analysis.summary
+    return list(dict.fromkeys([*(summary.get("at_most") or ()), *(summary.get("at_least") or ())]))
+
+
+def limited_columns(analysis: StoredResult, table: Columns) -> dict[str, Sequence[str]]:
+    names = limited_outputs(analysis)
+    pairs = zip(names, analysis.terms.headings(names), strict=True)
+    return {heading: list(map(number, table.numbers(name))) for name, heading in pairs}
+
+
+def in_words(analysis: StoredResult, settings: dict[str, Any]) -> str:
+    """As in "First age 50 (years); Test: Colonoscopy"."""
+    terms, parts = analysis.terms, []
+    for name, label in zip(settings, terms.labelled(settings), strict=True):
+        unit = terms.unit(name)
+        parts.append(
+            f"{label}: {shown(analysis, settings[name])}{f' {unit}' * (unit not in UNITLESS)}"
+        )
+    return f"“{'; '.join(parts)}”"
+
+
+def settings_at(analysis: StoredResult, table: Columns, row: int) -> dict[str, str]:
+    return {name: table.text(name)[row] for name in analysis.summary["settings"]}
+
+
+def is_among(analysis: StoredResult, table: Columns, others: Columns) -> Mask:
+    """Which strategies of `table` are also in `others`."""
+    own, theirs = (
+        zip(*settings_columns(analysis, x).values(), strict=True) for x in (table, others)
+    )
+    known = set(theirs)
+    return np.array([row in known for row in own])
+
+
+def increments(analysis: StoredResult, table: Columns) -> tuple[Vector, Vector]:
+    """Effect and cost, measured from the reference."""
+    reference = analysis.summary["reference"]
+    effect, cost = (table.numbers(kind) - reference[kind] for kind in ("effect", "cost"))
+    return effect, cost
+
+
+def prices(analysis: StoredResult, table: Columns) -> dict[str, Sequence[str]]:
+    """The column of willingness to pay, unless there is only one."""
+    title = units_of(analysis).in_ratio("Willingness to pay")
+    several = len(analysis.summary["wtp"]) > 1
+    return {title: list(map(exact, table.numbers("wtp")))} if several else {}
+
+
+def at_price(analysis: StoredResult) -> str:
+    """For a caption, where `prices` gives no column."""
+    wtp, *others = analysis.summary["wtp"]
+    return "" if others else f" at {units_of(analysis).price(wtp)}"
+
+
+def decimals_of(values: Vector) -> int:
+    """Enough for three digits of the largest."""
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+    return int(np.clip(2 - np.floor(np.log10(largest or 100)), 0, MAX_DECIMALS))
+
+
+def with_errors(values: Vector, errors: Vector) -> list[Printed]:
+    """Each with its 95% interval, if it has any error."""
+    decimals, margins = decimals_of(values), np.where(errors > 0, Z_95 * errors, np.nan)
+    pairs = zip(values, margins, strict=True)
+    return [estimate(value, value - margin, value + margin, decimals) for value, margin in pairs]
+
+
+def strategies_counted(count: int) -> str:
+    return f"{count:,} {'strategy' if count == 1 else 'strategies'}"
