@@ -221,6 +221,8 @@ class Residual:
             row = int(rows[cdist([state.centre], trials.points[rows]).argmin()])
         model = self._fit(trials, state, row)
         rivals = np.r_[row, rows[-20:]]
+        if state.tried is not None:  # in a large batch, the step comes before all of those
+            rivals = np.r_[rivals, rows[cdist([state.tried], trials.points[rows]).argmin()]]
         losses = self.problem.loss(model.at(trials.points[rivals] - trials.points[row]))
         row = int(rivals[losses.argmin()])
         # The minima of coarse descents are partly luck, which the last one need not beat.
