@@ -11,7 +11,7 @@ import pytest
 
 import locum
 from locum.designs.space_filling import space_filling
-from locum.problem.errors import InputError
+from locum.problem.errors import InputError, LocumError
 from locum.report.outline import Contents
 from locum.report.verdict import Words
 from locum.study.analyses import ANALYSES
@@ -20,6 +20,7 @@ from locum.study.commands.predict import _is_refuted
 from locum.study.jobs import Job
 from locum.study.spec.schema import AnalysisKeys
 from locum.workflows.result import Check, Result
+from locum.workflows.run_cost import RunCost
 from locum.workflows.strategy import CONVERGED, Propose, Stop, Wait
 
 RANGE = {"input": "n", "low": 1000, "high": 1_000_000}
@@ -195,8 +196,11 @@ def test_a_mean_that_depends_on_size_is_not_trusted_until_small_runs_are_left_ou
 def test_a_new_range_loses_no_run_and_outdates_nothing():
     before = study().analyse("spend").summary
     for sizes in ({"low": 10, "high": 50_000}, {"low": 30_000, "high": 10**8}):
-        assert list((own := study(**sizes)).all().analyses.state) == ["skipped"]
-        assert own.analyse("spend").summary | {"request": {}} == before | {"request": {}}
+        own = study(**sizes)
+        assert list(own.all().analyses.state) == ["skipped"]
+        after, others = own.analyse("spend").summary, {"request": {}, "warnings": []}
+        assert after | others == before | others
+        assert len(after["warnings"]) == (sizes["low"] > 1000)  # runs under low are still used
 
 
 def test_runs_made_when_the_size_was_a_fixed_parameter_are_used_and_their_result_stands():
@@ -313,3 +317,67 @@ def test_the_noise_of_a_small_run_does_not_refute_a_saved_emulator():
         return _is_refuted(emulator, {"tolerance": {"y": 0.002}, "noise_size": 1e6}, space, runs)
 
     assert not is_refuted(0) and is_refuted(0.1)
+
+
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_runs_that_were_proposed_under_a_larger_high_are_made_at_the_new_one(by_hand):
+    def spend(own, **limits):
+        return told(own, rate, **limits) if by_hand else own.analyse("spend", **limits)
+
+    model = None if by_hand else rate
+    spend(study(model), max_individuals=300_000)
+    result = spend(study(model, high=50_000))
+    assert result.trusted and list(result.tables["seen"].n[8:]) == [200_000] + [50_000] * 3
+
+
+def test_retries_are_charged_and_reused_runs_are_not(tmp_path):
+    def flaky(inputs, seed):
+        return rate(inputs, seed) if inputs["n"] != 5000 else {"y": 1 / 0}
+
+    first = (own := study(flaky)).analyse("spend").summary["request"]["individuals"]
+    again = own.analyse("spend", retry_failed=True).summary["request"]["individuals"]
+    assert again == first + 4 * 5000
+    with own._session.job(1) as workspace:
+        ledger, model = workspace.ledger, workspace.model
+        runs = workspace.runs()
+        task = ledger.entries(runs.ids[:1].tolist())[runs.ids[0]].task
+        later = ledger.commit_step(ledger.begin("other", model, {}), {}, runs.ids, [task])
+        assert not len(ledger.paid_for(later))
+
+
+def test_a_range_of_one_size_does_not_vouch_for_earlier_runs_of_another():
+    fixed = PARAMETERS | {"n": {"value": 777}}
+    locum.Study({"python": total, "stochastic": True}, fixed, spend={}).analyse("spend")
+    result = study(total, low=5000, high=5000).analyse("spend")
+    assert checks(result)["sizes"] is False
+    assert sum("777" in warning for warning in result.summary["warnings"]) == 2  # it is under low
+
+
+def test_a_long_round_is_announced_before_it_starts(monkeypatch):
+    monkeypatch.setattr("locum.workflows.driver.run_cost", lambda *given: RunCost(0, 0.1))
+    notes, own = [], study()
+    monkeypatch.setattr(own._session.progress, "note", notes.append)
+    own.analyse("spend", max_individuals=700_000)
+    long = [note for note in notes if "lower high" in note]
+    assert len(long) == 2 and "33 minutes" in long[0] and "17 hours" in long[1]
+
+
+def test_runs_that_are_too_large_to_finish_stop_the_job_and_a_lower_high_mends_it(monkeypatch):
+    def greedy(inputs, seed):
+        if inputs["n"] > 50_000:
+            raise MemoryError
+        return rate(inputs, seed)
+
+    monkeypatch.setitem(globals(), "SIZES", (1000, *[200_000] * 4))
+    with pytest.raises(LocumError, match="Lower high"):
+        (own := study(greedy)).analyse("spend")
+    assert (own.export().status == "lost").sum() == 8
+    assert (study(greedy, high=50_000).analyse("spend").tables["seen"].n == 50_000).sum() == 8
+
+
+def test_a_model_that_divides_by_a_size_that_it_ignores_is_not_told_to_raise_low():
+    def model(inputs, seed):
+        return {"y": ignoring(inputs, seed)["cases"] / inputs["n"]}
+
+    result = study(model).analyse("spend")
+    assert checks(result)["sizes"] is False and "raise low" not in result.summary["warnings"][0]

@@ -16,6 +16,7 @@ from locum.optimizers.least_squares.residual import fitted_best, model_at
 from locum.optimizers.loss import CHI2, Loss
 from locum.optimizers.search import SearchProblem, Trials
 from locum.optimizers.sizing import Sizing
+from locum.problem.errors import LocumError
 from locum.problem.runs import DONE, Runs
 from locum.study.analyses.calibrate import fitting_problem
 from locum.workflows.psa import Psa
@@ -212,3 +213,58 @@ def test_the_runs_that_verify_a_posterior_allow_for_their_size(tmp_path, bias, o
     found = stored.weigh(RunDraws(domain, draws, np.zeros((1, 0)), size=size), np.arange(60), runs)
     assert found.outcome == outcome and (bias or found.details["spread"] < 1.3)
     assert found.changes.change[0] == pytest.approx(-35 * bias, abs=0.3)
+
+
+def dsa_within(folder, high, model=treatment):
+    parameters = {"gain": {"value": 0.1, "range": [0.05, 0.15]}, "price": {"value": 97}}
+    simulator = {"individuals": SIZES | {"high": high}}
+    psa = {"strategies": ["old", "new"], "wtp": [1000]}
+    return study_of(folder, model, parameters, simulator=simulator, psa=psa)
+
+
+def test_a_deterministic_analysis_stands_if_high_is_lowered_and_grows_if_it_is_raised(tmp_path):
+    first = (study := dsa_within(tmp_path, 2000)).dsa()
+    made = len(study.export())
+    assert "Monte Carlo error" in failed(first) and first.summary["run_sizes"] == [2000, 2000]
+    assert dsa_within(tmp_path, 500).dsa().summary["run_sizes"] == [2000, 2000]
+    assert len(study.export()) == made
+    assert not failed(dsa_within(tmp_path, 10**8).dsa())
+
+
+def test_a_deterministic_analysis_whose_large_runs_failed_goes_on_under_a_lower_high(tmp_path):
+    def model(inputs, seed):
+        assert inputs["n"] <= 20_000, "out of memory"
+        return treatment(inputs, seed)
+
+    with pytest.raises(LocumError, match="base case"):
+        dsa_within(tmp_path, 10**8, model).dsa()
+    assert dsa_within(tmp_path, 20_000, model).dsa().summary["run_sizes"] == [20_000, 20_000]
+
+
+def test_a_complete_verification_is_not_made_again_under_a_lower_high(tmp_path):
+    study = study_of(tmp_path, treatment, {"gain": UNIT, "price": {"value": 95}})
+    domain, draws = study._definition.space.for_psa(), np.array([[0.1], [0.2], [0.3]])
+    lowered = replace(domain, individuals=replace(domain.individuals, high=500))
+    runs = runs_of(treatment, [{"gain": x, "price": 95, "n": 2000} for x in (0.1, 0.2)])
+
+    def step(count):
+        strategy = RunDraws(lowered, draws, np.zeros((1, 0)), np.arange(3), count)
+        return strategy.step(runs, runs.take(slice(0)), {"rows": [0, 1], "size": 2000}, 1, None)
+
+    assert not isinstance(step(2), Propose) and list(step(3).sizes) == [500] * 3
+
+
+def test_a_search_in_large_batches_moves_to_its_step(tmp_path):
+    """Each batch is one step and many wide probes, none of which lies near the best fit."""
+
+    def model(inputs, seed):
+        a, b = inputs["a"], inputs["b"]
+        return noisy({"y": 1 + a + b, "z": 2 + a - b}, 0.4, inputs, seed)
+
+    study = study_of(tmp_path, model, {"a": UNIT, "b": UNIT}, TARGETS.assign(se=0.002))
+    assert_allclose(study.optimize(batch=40, max_runs=200).best.iloc[0], [0.3, 0.7], atol=0.005)
+
+
+def test_a_limit_that_leaves_an_emulation_no_runs_is_named(tmp_path):
+    with pytest.raises(LocumError, match="--max-individuals"):
+        study_of(tmp_path, lines, {"a": UNIT, "b": UNIT}).emulate(max_individuals=50)

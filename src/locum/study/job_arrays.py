@@ -101,7 +101,7 @@ def _retries(
     room = len(plan.account(workspace.ledger, analysis).affordable(failed))
     room = min(max(plan.budget - analysis.calls, 0), room)
     if len(failed) > room:
-        progress.warn("The budget does not cover every retry. Raise --max-runs.")
+        progress.warn(plan.unpaid_retries)
     return failed[: min(room, MAX_TASKS)]
 
 

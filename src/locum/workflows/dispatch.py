@@ -9,14 +9,17 @@ from dataclasses import dataclass, field
 from itertools import accumulate, islice
 from statistics import fmean
 
+import numpy as np
+
 from locum.problem.errors import InputError, LocumError, did_you_mean, listed
-from locum.problem.runs import DONE, Runs
+from locum.problem.runs import DONE, LOST, Runs
 from locum.problem.targets import ByLabel
 from locum.simulators.executor import Executor
 from locum.simulators.spool import Spool
 from locum.store.ledger import Ledger
 from locum.store.records import REPLICATE, RunResult, Task
 from locum.workflows.progress import Progress, duration
+from locum.workflows.run_cost import RunCost
 from locum.workflows.size_trials import SIZE_TRIAL
 
 # Runs faster than this are committed in groups, so that the disk does not set their pace. Until
@@ -28,6 +31,7 @@ FAILURES_AT_FIRST, FAILURES_LATER = 8, 100
 TRIAL_SECONDS = 3.0  # that a new model's first run is left alone for: a quick one shows its outputs
 SLOW_SECONDS = 0.1  # steps overlap only with runs slower than this, since a step takes longer
 TIMED_RUNS = 50  # the latest, whose mean time counts as typical
+LONG_SECONDS = 1800.0  # a judgement of the wait for one round of runs that a user should hear of
 IDLE_SHARE = 0.05  # of the busy workers, that may stand idle before another step is taken
 
 Needs = Mapping[str, str]  # the outputs that a job needs, each with the place that asks for it
@@ -89,6 +93,9 @@ class SizeAccount:
     most: float = math.inf
     spent: float = 0
     seconds: float = 0
+    largest: float = 0  # of the model's runs that came back
+    sent: dict[str, float] = field(default_factory=dict)  # the size of each run that is out
+    lost: list[float] = field(default_factory=list)  # of the latest, while all were lost and larger
 
     def of(self, task: Task) -> float:
         return task.inputs.get(self.input, 0) if self.input else 0
@@ -97,6 +104,24 @@ class SizeAccount:
         """The first of them, as far as the budget goes."""
         totals = accumulate(map(self.of, tasks))
         return list(tasks[: sum(self.spent + total <= self.most for total in totals)])
+
+    def send(self, task: Task) -> None:
+        self.sent[task.key] = self.of(task)
+        self.spent += self.of(task)
+
+    def receive(self, result: RunResult) -> None:
+        """Raises once runs seem too large for the timeout or the memory: sizes only grow."""
+        size, self.seconds = self.sent.pop(result.key), self.seconds + result.seconds
+        if result.status == DONE:
+            self.largest = max(self.largest, size)
+        self.lost = [*self.lost, size] if result.status == LOST and 0 < self.largest < size else []
+        if len(self.lost) >= FAILURES_AT_FIRST:
+            raise LocumError(
+                f"{len(self.lost)} runs in a row, of {min(self.lost):,.0f} individuals or more, "
+                f"were lost, so the job has stopped. The last failure:\n{result.error}\n"
+                f"The largest that has worked had {self.largest:,.0f}. Lower high in individuals, "
+                "or allow more time or memory, and run the command again."
+            )
 
     def __str__(self) -> str:
         limit = f" of at most {self.most:,.0f}" if self.most < math.inf else ""
@@ -144,6 +169,18 @@ class Dispatcher:
     def add(self, tasks: Sequence[Task]) -> None:
         self.queue.extend(task for task in tasks if task.key not in self.out)
 
+    def foretell(self, cost: RunCost) -> None:
+        """Say how long the queued runs will take, if that is long, as locum chose their sizes."""
+        due = self.sizes.affordable(list(self.queue))[: max(self.budget - self.calls, 0)]
+        seconds = cost.seconds(sizes := np.array([self.sizes.of(task) for task in due]))
+        workers = max(self.executor.workers, 1)
+        if (wait := max(seconds.sum() / workers, seconds.max(initial=0))) > LONG_SECONDS:
+            self.progress.note(
+                f"The next {len(due):,} run(s), of up to {sizes.max():,.0f} individuals, will take "
+                f"about {duration(wait)} on {workers} worker(s). To spend less, stop the job, and "
+                "lower high in individuals or give --max-individuals; no finished run is lost."
+            )
+
     @property
     def idle(self) -> int:
         return self.executor.workers - len(self.out)
@@ -160,7 +197,7 @@ class Dispatcher:
             while self.out or (self.queue and self._affordable):
                 while self.queue and self._affordable and len(self.out) < self._room:
                     self.out[self.queue[0].key] = time.monotonic()
-                    self.sizes.spent += self.sizes.of(self.queue[0])
+                    self.sizes.send(self.queue[0])
                     self.executor.submit(self.queue.popleft())
                 heard = self.calls > calls or not patient
                 if overlap is not None and heard and self._wants_more(overlap):
@@ -214,8 +251,8 @@ class Dispatcher:
     def _judge(self, result: RunResult) -> None:
         self.calls += 1
         self._seconds.append(result.seconds)
-        self.sizes.seconds += result.seconds
         del self.out[result.key]
+        self.sizes.receive(result)
         outputs = self.ledger.named(result.outputs)
         if outputs and not self._answered:
             self._answered = True

@@ -8,13 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from locum.problem.errors import LocumError
-from locum.problem.runs import PENDING, Runs
+from locum.problem.runs import DONE, PENDING, Runs
 from locum.problem.space import Domain
-from locum.store.blobs import GrowingRuns
+from locum.store.blobs import GrowingRuns, merge
 from locum.store.ledger import Ledger
-from locum.store.records import COMMON, REPLICATE, AnalysisRecord, Model, Task, digest
+from locum.store.records import COMMON, PROBE, REPLICATE, AnalysisRecord, Model, Task, digest
 from locum.workflows.dispatch import Dispatcher, SizeAccount
 from locum.workflows.replication import Call, Replication
+from locum.workflows.run_cost import run_cost
 from locum.workflows.seeds import run_seed, seeded_tasks, step_rng
 from locum.workflows.size_trials import SIZE_TRIAL, Picks, SizeTrials
 from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Stop, Strategy, Wait
@@ -78,6 +79,11 @@ class Plan:
         failed = ledger.failed(analysis) if self.retry_failed else []
         return [task for task in failed if self.retry_only is None or task.key in self.retry_only]
 
+    @property
+    def unpaid_retries(self) -> str:
+        flags = "--max-runs" + " or --max-individuals" * (self.max_individuals is not None)
+        return f"The budget does not cover every retry. Raise {flags}."
+
     def outcome(
         self, ledger: Ledger, analysis: AnalysisRecord, runs: Runs, stop: Stop
     ) -> "Outcome":
@@ -89,7 +95,8 @@ class Plan:
         runs = _undisturbed(runs, ledger, analysis)
         unspent = 0 if stop.reason == BUDGET else max(self.budget - analysis.calls, 0)
         trials = self.trials(ledger, analysis)
-        return Outcome(runs, stop.notes, stop.reason, counted, seen, made, unspent, trials)
+        ended = stop.notes, stop.reason
+        return Outcome(runs, *ended, counted, seen, made, unspent, trials, self.budget)
 
 
 @dataclass(frozen=True)
@@ -104,6 +111,7 @@ class Outcome:
     all_replicates: Runs | None = None  # of the model, whoever asked for them
     unspent: int = 0  # calls that its budget has left, after any probes that it paid for
     trials: SizeTrials | None = None  # of the model's use of its size, if locum chooses that
+    budget: int = 0  # of the job, in runs
 
     @classmethod
     def of(cls, runs: Runs, notes: Notes, stopped: str) -> "Outcome":
@@ -129,20 +137,25 @@ def drive(plan: Plan, analysis: AnalysisRecord, dispatcher: Dispatcher) -> Outco
     complete. What it sees, and so the result, then does not depend on timing or interruptions.
     """
     ledger = dispatcher.ledger
-    dispatcher.start(ledger.runs([analysis.model]), analysis.calls, plan.budget)
+    dispatcher.start(earlier := ledger.runs([analysis.model]), analysis.calls, plan.budget)
     dispatcher.sizes = plan.account(ledger, analysis)
+    if own := plan.domain.individuals:
+        dispatcher.sizes.largest = own.of(earlier)[earlier.status == DONE].max(initial=0)
     stop = Stop(CONVERGED, analysis.notes) if analysis.stopped == CONVERGED else None
     if plan.retry_failed and not dispatcher.run(plan.retries(ledger, analysis)):
-        dispatcher.progress.warn("The budget does not cover every retry. Raise --max-runs.")
+        dispatcher.progress.warn(plan.unpaid_retries)
     _run_size_trial(plan, analysis, dispatcher)
     if stop is None:
         ledger.mark(analysis, None)
+        _keep_in_range(plan, analysis, ledger)
         dispatcher.add(ledger.waiting(analysis))
     seen = GrowingRuns(plan.runs(ledger, analysis))
     since, step, idle, seconds, patient = 0, analysis.steps, 0, 0.0, False
 
     while stop is None:
         calls = dispatcher.calls
+        if own and dispatcher.queue:
+            dispatcher.foretell(run_cost(merge(seen.runs, ledger.replicates(analysis)), own))
         dispatcher.work(seconds if plan.overlap else None, patient)
         asked = ledger.requested(analysis, since)
         pending = asked.take(asked.status == PENDING)
@@ -171,6 +184,24 @@ def drive(plan: Plan, analysis: AnalysisRecord, dispatcher: Dispatcher) -> Outco
     return plan.outcome(ledger, analysis, seen.runs, stop or Stop(BUDGET, analysis.notes))
 
 
+def _keep_in_range(plan: Plan, analysis: AnalysisRecord, ledger: Ledger) -> None:
+    """Resize the runs that were proposed under another range, and that nobody is making yet.
+
+    A user who finds the runs too slow or too large stops the job and lowers `high`. Replicates and
+    probes keep their sizes, since each is compared with a run of that size.
+    """
+    if (own := plan.domain.individuals) is None:
+        return
+    out, renewed = {task.key for tasks in ledger.handed().values() for task in tasks}, {}
+    for task in ledger.waiting(analysis):
+        if task.key not in out and not task.key.startswith((REPLICATE, PROBE)):
+            inputs = {**task.inputs, own.input: float(own.allowed(task.inputs[own.input]))}
+            if inputs != task.inputs:
+                renewed[task.key] = Task(analysis.model.key(inputs, task.seed), inputs, task.seed)
+    if renewed:
+        ledger.ask_instead(analysis, renewed)
+
+
 def _run_size_trial(plan: Plan, analysis: AnalysisRecord, dispatcher: Dispatcher) -> None:
     """It comes before the job's own runs, so that a fault costs few, and the user hears at once."""
     dispatcher.news = "Testing how the model uses its size."
@@ -191,6 +222,7 @@ def next_runs(
     """
     idle, asked = 0, {task.key for tasks in ledger.handed().values() for task in tasks}
     stop = Stop(CONVERGED, analysis.notes) if analysis.stopped == CONVERGED else None
+    _keep_in_range(plan, analysis, ledger)
     while True:
         runs = plan.runs(ledger, analysis)
         trying, sizes = _try_sizes(plan, analysis, ledger), plan.account(ledger, analysis)

@@ -73,15 +73,27 @@ def _with_sizes(result: Result, outcome: Outcome, options: Options) -> Result:
     if (own := options.individuals) is None:
         return result
     assumed = f"so the outputs are only assumed to be rates or means, whatever {own.input} is."
+    sizes = result.details.get("run_sizes") or own.of(outcome.runs).tolist() or [own.low]
+    least, most = int(min(sizes)), int(max(sizes))
     if (trials := outcome.trials) is None:
-        differ = len(np.unique(own.of(outcome.runs))) > 1 and not options.has_simulator
+        differ = least < most and not options.has_simulator
         return result.adding(cautions=[f"No run tested the model, {assumed}"] * differ)
+    if least < own.low:
+        caution = (
+            f"Earlier runs of as few as {least:,} individuals are used, though low is {own.low:,}. "
+            "If such runs are biased, start afresh with another `version` under [simulator]."
+        )
+        result = result.adding(cautions=[caution])
     if (trial := trials.current(outcome.runs)) is None:
-        return result
+        finding = (
+            f"Runs of {least:,} to {most:,} individuals are used together, and no test has shown "
+            f"that they agree, since low equals high. Set low to {least} and high to {most}."
+        )
+        return result.adding([Check(SIZES, False, finding, "setup")] * (least < most))
     if fault := trials.fault(trial):
         return replace(result, checks=(Check(SIZES, False, fault, "setup"), *result.checks))
     if trial.verdict == UNFINISHED:
-        advice = options.more_runs(BUDGET, options.budget(result.runs))
+        advice = options.more_runs(BUDGET, options.budget(outcome.budget or result.runs))
         finding = f"Too few runs have tested whether the outputs depend on {own.input}. {advice}"
         return result.adding([Check(SIZES, False, finding)])
     if trial.verdict != SOUND:

@@ -58,17 +58,18 @@ class SizeTrials:
     domain: Domain
     individuals: Individuals
     arms: tuple[str, ...]  # only the first is tried
-    needs: tuple[
-        str, ...
-    ]  # the outputs to judge; if none, those picked, but for a copy of the size
+    needs: tuple[str, ...]  # outputs to judge; if none, those picked, but for a copy of the size
     made: Runs  # the model's replicates, whoever asked for them
     picks: Picks = tuple
 
     def current(self, runs: Runs | None = None) -> SizeTrial | None:
-        """The trial that decides for these runs, or for any. None if the range has one size."""
+        """The trial that decides for these runs, or for any.
+
+        A range of one size starts none, and needs an earlier one only for runs of several sizes.
+        """
         own, points = self.individuals, self._points
         smallest = own.of(runs).min() if runs else 0
-        if own.low == own.high:
+        if own.low == own.high and not (runs and np.ptp(own.of(runs))):
             return None
         for each in self.known:
             # A fault elsewhere may come from a held value that has since been mended.
@@ -78,7 +79,7 @@ class SizeTrials:
         for small in sorted({t.small for t in self.known if t.small <= max(own.low, smallest)}):
             if (trial := self._from(small)).verdict in PASSED:
                 return trial
-        return self._from(own.low)
+        return None if own.low == own.high else self._from(own.low)
 
     @property
     def hides_small_runs(self) -> bool:
@@ -202,8 +203,9 @@ class SizeTrials:
         if trial.verdict == effects.TOTALS:
             return (
                 f"The model returns totals, which grow with {name}, for {names}: {found}. Have it "
-                f"divide them by {name}, to give rates or means. To match counts, multiply those "
-                f"by the size of the real population.{spare}"
+                f"divide them by {name}, to give rates or means. A target of events in an "
+                "exposure or a sample needs just that rate. For a total that is a target's value, "
+                f"multiply it by the size of the real population.{spare}"
             )
         if trial.verdict == effects.NOISY:
             return (
@@ -211,6 +213,16 @@ class SizeTrials:
                 f"more scattered too much beside those of {small}. See that it simulates as many "
                 f'as its input "{name}" says, and draws no parameter of its own. If so, small runs '
                 f"miss rare events: raise low to {min(trial.large, self.individuals.high)}."
+            )
+        with np.errstate(all="ignore"):
+            growth = np.log(np.divide(*trial.means)) / np.log(trial.small / trial.large)
+        if abs(growth + 1) < effects.GROWTH_TOLERANCE:
+            return (
+                f"The mean of {names} falls in proportion to {name}: {found}. A model does that if "
+                f"it divides by {name}, but simulates a number of its own, such as a default "
+                f"argument. Have it simulate as many as {name} says. If it does, its size is real: "
+                f"remove individuals, fix {name} under [parameters], and set stochastic = true."
+                f"{spare}"
             )
         # A bias that falls as 1 / n is z sds of a run of n, and one sd of a run of z² n.
         needed = round_size(trial.small * min(max(trial.effect.shift**2, MIN_RAISE), 1e12))

@@ -207,11 +207,12 @@ def _of_psa(definition: Definition, tested: Tested) -> Trial:
 def _with_size(evidence: Evidence, strategy: RunDraws) -> Evidence:
     """A pass by runs that are too noisy to show an error of the tolerance says so."""
     individuals, changes = strategy.domain.individuals, evidence.changes
-    if individuals is None or strategy.size is None:
+    if individuals is None or strategy.size is None or not evidence.draws:
         return evidence
     finding = f"{evidence.finding} Each run had {strategy.size:,} individuals."
     if evidence.outcome == PASSED and (changes.se > changes.tolerance).any():
-        more = "--runs" + ", or high in individuals" * (strategy.size == individuals.high)
+        is_capped = strategy.size >= individuals.high
+        more = "--runs" + "; or raise high in individuals, and take another --seed" * is_capped
         finding += f" Their noise could hide an error of twice the tolerance: raise {more}."
     details = {**evidence.details, "run_size": strategy.size}
     return replace(evidence, finding=finding, details=details)
@@ -238,6 +239,7 @@ def _advice(name: str, evidence: Evidence, trial: Trial, job: Job, options: Opti
         ask = "`locum ask --for verify`, and give their outputs to `locum tell`"
         return f"Set runs = {runs} under [verify], get the runs with {ask}."
     limit = " and a larger --max-runs" * (options.max_runs is not None)
+    limit += " and a larger --max-individuals" * (options.max_individuals is not None)
     each = f" Each draw takes {trial.calls} runs." * (trial.calls > 1)
     return f"Run `locum verify` with --runs {runs}{limit}; no run is repeated.{each}"
 

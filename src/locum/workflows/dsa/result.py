@@ -36,6 +36,7 @@ def conclude(search: DsaState, is_finished: bool, advice: str, options: Options)
         raise LocumError(
             f"The model failed at the base case, in run {found.run_id(())} or one of its "
             f"replicates or arms, so there is nothing to compare with. {RETRY}"
+            + (f" If {design.size:,} individuals are too many, lower high." if design.size else "")
         )
     tables = tables_of(search)
     unfinished = "" if is_finished else advice

@@ -27,7 +27,7 @@ class DsaState:
     @classmethod
     def of(cls, design: Design, runs: Runs, notes: Notes) -> "DsaState":
         if (individuals := design.domain.individuals) and design.size is None:
-            size = int(individuals.allowed(notes.get("size", individuals.pilot)))
+            size = notes.get("size", individuals.pilot)
             design, notes = replace(design, size=size), {"settled": False, **notes, "size": size}
         return cls(Evaluations(design, runs), notes)
 
@@ -52,20 +52,32 @@ class DsaState:
     @cached_property
     def moves(self) -> list[Move]:
         """In the order in which a small budget should reach them."""
-        lines = [line.moves for line in self.lines.values()]
-        ends, inner = [m for each in lines for m in each[:2]], [m for e in lines for m in e[2:]]
         if not self.is_settled:
-            return [(), *ends]
-        return [(), *ends, *inner, *(move for each in self.maps for move in each.moves)]
+            return self._ends
+        inner = [move for line in self.lines.values() for move in line.moves[2:]]
+        return [*self._ends, *inner, *(move for each in self.maps for move in each.moves)]
+
+    @property
+    def _ends(self) -> list[Move]:
+        """With the base case, which comes first."""
+        return [(), *(move for line in self.lines.values() for move in line.moves[:2])]
+
+    def at_size(self, size: int) -> "DsaState":
+        """From the start, with runs of another size."""
+        return DsaState.of(replace(self.found.design, size=None), self.found.runs, {"size": size})
 
     def extended(self) -> "DsaState | None":
         """With the points that the runs so far call for. None if there are none."""
-        design, runs = self.found.design, self.found.runs
-        if (individuals := design.domain.individuals) and not self.is_settled:
-            moves = [move for move in self.moves if design.point(move) is not None]
-            size = larger_size(self.found, moves, individuals)
-            sized = {"size": size or design.size, "settled": size is None}
-            return DsaState.of(replace(design, size=None), runs, sized)
+        design = self.found.design
+        if (individuals := design.domain.individuals) and "size" in self.notes:
+            # A settled size is judged again, since the user may have changed the range.
+            moves = [move for move in self._ends if design.point(move) is not None]
+            if self.notes["size"] > individuals.high and not all(map(self.found.worked, moves)):
+                return self.at_size(individuals.high)
+            if size := larger_size(self.found, moves, individuals):
+                return self.at_size(size)
+            if not self.is_settled:
+                return DsaState(self.found, self.notes | {"settled": True})
         if not self.found.worked(()):
             return None
         values = {n: [] if e.is_exhausted else e.next_values() for n, e in self.lines.items()}
@@ -97,8 +109,10 @@ class DeterministicAnalysis:
             if (further := search.extended()) is None:
                 return Stop(CONVERGED, search.notes)
             search = further
+        size, individuals = search.found.design.size, design.domain.individuals
+        if individuals and size and size != (allowed := int(individuals.allowed(size))):
+            return self.step(runs, pending, search.at_size(allowed).notes, n, rng)
         distinct = {p.tobytes(): p for p in map(design.point, wanted) if p is not None}
         points = np.repeat(list(distinct.values()), design.replicates, axis=0)
-        size = search.found.design.size
         sizes = None if size is None else np.full(len(points), size)
         return Propose(points, search.notes, seeds=design.seeds * len(distinct), sizes=sizes)

@@ -13,7 +13,7 @@ from locum.problem.categories import (
     as_given,
     categories_in,
 )
-from locum.problem.errors import InputError, listed
+from locum.problem.errors import InputError, LocumError, listed
 from locum.problem.runs import Runs
 from locum.workflows.emulate import checks, tables
 from locum.workflows.emulate.fit import EmulationFit, fit_emulation
@@ -49,13 +49,14 @@ def conclude(
     if stopped == "converged":  # a larger budget would not take it further
         advice = "Run again with a slightly different --tolerance, which goes on from all the runs."
     if len(training) < MIN_RUNS:
+        few = f"{len(training)} usable run(s) in the domain are too few to fit."
         if len(training.failed):
             advice = f"{len(training.failed)} gave no finite outputs; `locum export` shows them."
+        elif problem.individuals and not from_table:  # either budget may have stopped it
+            raise LocumError(f"{few} {advice}")
         elif not from_table and (runs.steps >= 0).sum() < method.budget:
             advice = "The domain has no other points, so `locum export` shows the whole model."
-        raise InputError(
-            f"{len(training)} usable run(s) in the domain are too few to fit. {advice}"
-        )
+        raise InputError(f"{few} {advice}")
     say("Fitting the emulator")
     state = state.having_seen(training, training.points[:0])
     if from_table:

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from locum.problem.arrays import Indices, Matrix
 from locum.problem.individuals import round_size
-from locum.problem.runs import Runs
+from locum.problem.runs import LOST, Runs
 from locum.problem.space import Domain
 from locum.workflows.design import rows_among
 from locum.workflows.strategy import BUDGET, Notes, Propose, Stop, Wait
@@ -62,6 +62,11 @@ class RunDraws:
         if (individuals := self.domain.individuals) is None:
             return self._test(runs, notes)
         if size := notes.get("size", self.size):
+            # A test that is complete stands, though its size may have left the range since.
+            chosen = replace(self, size=int(size))
+            move, is_lost = chosen._test(runs, notes), (chosen.alike(runs).status == LOST).any()
+            if isinstance(move, Stop) and not is_lost:
+                return move
             return replace(self, size=int(individuals.allowed(size)))._test(runs, notes)
         if self.shortfall is None:  # the emulator's noise is that of the largest run that it saw
             largest = individuals.of(runs).max(initial=individuals.low)
