@@ -27,13 +27,16 @@ from locum.report.wording import Printed, amount, exact, number, percent
 KINDS = {"at_most": "at most", "at_least": "at least"}
 
 
-def best_strategy_section(analysis: StoredResult) -> Section | None:
-    if (best := analysis.table("best")) is None:
-        return None
-    paragraphs = [] if is_trusted(analysis.summary) else [NOT_TRUSTED]
-    paragraphs += [_choice(analysis, best, row) for row in range(len(best))]
-    blocks: list[Block] = [*map(Paragraph, paragraphs), _best_table(analysis, best)]
-    return Section(f"The best of {strategies_counted(analysis.summary['strategies'])}", blocks)
+def best_strategy_section(analysis: StoredResult) -> Section:
+    best, count = analysis.table("best"), strategies_counted(analysis.summary["strategies"])
+    blocks: list[Block] = [] if is_trusted(analysis.summary) else [Paragraph(NOT_TRUSTED)]
+    if best is None:
+        limits = limits_in_words(analysis)
+        blocks.append(Paragraph(f"No strategy is known to keep the expected {limits}."))
+    else:
+        blocks += [Paragraph(_choice(analysis, best, row)) for row in range(len(best))]
+        blocks.append(_best_table(analysis, best))
+    return Section(f"The best of {count}", blocks)
 
 
 def limits_in_words(analysis: StoredResult) -> str:
@@ -56,12 +59,6 @@ def _choice(analysis: StoredResult, best: Columns, row: int) -> str:
         analysis, {k: summary["reference"]["settings"][k] for k in summary["settings"]}
     )
     limits, level = limits_in_words(analysis), percent(summary["regret_level"])
-    chance = best.numbers("p_allowed")[row] if limits else 1.0
-    if chance < summary["regret_level"]:
-        return (
-            f"At {units.price(wtp)}, no strategy is known to keep the expected {limits}. The "
-            f"likeliest is {own}, with a probability of {percent(chance)}."
-        )
     within = f", with the expected {limits}" if limits else ""
     against = "That is the reference strategy."
     if own != reference:
@@ -108,11 +105,12 @@ def limits_section(analysis: StoredResult) -> Section | None:
     outputs = analysis.terms.headings(limits.text("output"))
     pairs = zip(limits.numbers("expected"), limits.numbers("se"), strict=True)
     lost = with_errors(limits.numbers("net_benefit_lost"), limits.numbers("net_benefit_lost_se"))
+    which = "Best" if analysis.table("best") else "Nearest"
     columns = {
         "Output": [f"{x}, {KINDS[k]}" for x, k in zip(outputs, limits.text("kind"), strict=True)],
         **prices(analysis, limits),
         "Limit": list(map(exact, bounds)),
-        "Best strategy": [with_errors(np.array([x]), np.array([se]))[0] for x, se in pairs],
+        f"{which} strategy": [with_errors(np.array([x]), np.array([se]))[0] for x, se in pairs],
         "Probability that it is met": list(map(_probability, limits.numbers("p_met"))),
         units.in_money("Net benefit lost"): lost,
     }
@@ -136,6 +134,7 @@ def shortlist_section(analysis: StoredResult) -> Section | None:
     units = units_of(analysis)
     losses = with_errors(shortlist.numbers("loss"), shortlist.numbers("loss_se"))
     columns = joined(
+        {"Name": shortlist.text("strategy")},
         prices(analysis, shortlist),
         settings_columns(analysis, shortlist),
         {

@@ -15,6 +15,7 @@ def frontier_methods_section(analysis: StoredResult) -> Section:
     summary, units = analysis.summary, units_of(analysis)
     settings = list(map(quoted, analysis.terms.labelled(summary["settings"])))
     count, limits = strategies_counted(summary["strategies"]), limits_in_words(analysis)
+    schedule = list(map(quoted, analysis.terms.labelled(summary["schedule"] or ())))
     prices = [units.price(wtp) for wtp in summary["wtp"]]
     tolerance, sizes = summary["tolerance"], summary.get("run_sizes")
     if isinstance(tolerance, str):
@@ -25,8 +26,12 @@ def frontier_methods_section(analysis: StoredResult) -> Section:
         f"We compared {'all' if summary['enumerated'] else 'a sample of'} {count} made up of "
         f"{listed(settings, len(settings))}, by their expected net benefit (Stinnett and Mullahy "
         f"1998) at {listed(prices, len(prices))}.",
-        f"A strategy had to keep the expected {limits}." * bool(limits),
+        f"A strategy had to keep the expected {limits}, with {percent(summary['limit_level'])} "
+        "probability given emulator error." * bool(limits),
         _emulator(analysis),
+        f"It took {listed(schedule)} as a schedule, by its last round and number of rounds."
+        if schedule
+        else "",
         NEW_PARAGRAPH,
         "Runs were added in rounds, where they would most lower the expected regret: the expected "
         "net benefit that is lost by choosing the apparent best strategy and not the true one.",

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from locum.problem.arrays import Mask, Vector
+from locum.problem.arrays import Vector
 from locum.problem.marginals import Z_95
 from locum.report.decision.results import units_of
 from locum.report.stored_result import Columns, StoredResult
@@ -67,15 +67,6 @@ def in_words(analysis: StoredResult, settings: dict[str, Any]) -> str:
 
 def settings_at(analysis: StoredResult, table: Columns, row: int) -> dict[str, str]:
     return {name: table.text(name)[row] for name in analysis.summary["settings"]}
-
-
-def is_among(analysis: StoredResult, table: Columns, others: Columns) -> Mask:
-    """Which strategies of `table` are also in `others`."""
-    own, theirs = (
-        zip(*settings_columns(analysis, x).values(), strict=True) for x in (table, others)
-    )
-    known = set(theirs)
-    return np.array([row in known for row in own])
 
 
 def increments(analysis: StoredResult, table: Columns) -> tuple[Vector, Vector]:

@@ -10,7 +10,6 @@ from locum.report.decision.results import decimals_for, units_of
 from locum.report.figures import figure_block, grid, report_style
 from locum.report.frontier.names import (
     increments,
-    is_among,
     joined,
     limited_columns,
     limited_outputs,
@@ -37,10 +36,10 @@ ESTIMATES = (
 @report_style()
 def frontier_section(analysis: StoredResult) -> Section | None:
     strategies, frontier, best = map(analysis.table, ("strategies", "frontier", "best"))
-    if strategies is None or best is None:
+    if strategies is None:
         return None
     blocks: list[Block] = [_plane(analysis, strategies, frontier, best)]
-    if frontier:
+    if frontier and best:
         rows = _nearest_rows(frontier, best.numbers("wtp"))
         caption = "The efficient frontier."
         if len(rows) < len(frontier):
@@ -86,7 +85,7 @@ def _table(analysis: StoredResult, frontier: Columns, caption: str, rows: Indice
 
 
 def _plane(
-    analysis: StoredResult, strategies: Columns, frontier: Columns | None, best: Columns
+    analysis: StoredResult, strategies: Columns, frontier: Columns | None, best: Columns | None
 ) -> FigureBlock:
     units, (effect, cost) = units_of(analysis), increments(analysis, strategies)
     allowed, has_limits = strategies.flags("allowed"), bool(limited_outputs(analysis))
@@ -97,7 +96,7 @@ def _plane(
     axes.axvline(0, **line(GREY, 1))
     key = {}
     for name, rows, colour in (
-        ("Breaks a limit", ~allowed, PALE_GREY),
+        ("May break a limit", ~allowed, PALE_GREY),
         ("Within the limits" if has_limits else "Strategy", allowed, ALLOWED),
     ):
         if rows.any():
@@ -106,19 +105,18 @@ def _plane(
     if frontier:
         axes.plot(*increments(analysis, frontier), **FRONTIER)
         key["Frontier"] = FRONTIER
-    axes.plot(*increments(analysis, best), **BEST)
+    if best:
+        axes.plot(*increments(analysis, best), **BEST)
+        key["Chosen"] = BEST
     axes.plot(0, 0, **REFERENCE)
     caption = (
         f"Expected costs and effects of {strategies_counted(len(strategies))}, measured from the "
-        f"reference, with the efficient frontier{' of those within the limits' * has_limits}."
+        "reference."
     )
+    if frontier and has_limits:
+        caption += " The frontier is of those within the limits."
     note = "Lower and further right is better. The slope of each piece of the line is an ICER."
-    if frontier and not is_among(analysis, best, frontier).all():
-        note += (
-            " The chosen strategy may lie just off the frontier, since real runs must confirm it"
-            f"{' and it must be sure to meet the limits' * has_limits}."
-        )
-    return figure_block(caption, [axes], key | {"Chosen": BEST, "Reference": REFERENCE}, note)
+    return figure_block(caption, [axes], key | {"Reference": REFERENCE}, note)
 
 
 def draw_crowd(axes: Axes, x: Vector, y: Vector, colour: str) -> None:
