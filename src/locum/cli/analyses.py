@@ -215,6 +215,28 @@ def project(
     _analyse("project", **locals())
 
 
+def frontier(
+    study: flags.StudyFile,
+    wtp: flags.Wtp = None,
+    tolerance: Annotated[
+        str | None, Option(metavar="AMOUNT", help="Of regret: in money, or of the gain, as in 1%.")
+    ] = None,
+    max_runs: flags.MaxRuns = None,
+    max_individuals: flags.MaxIndividuals = None,
+    batch: flags.Batch = None,
+    out: flags.Out = None,
+    ledger: flags.LedgerFile = None,
+    seed: flags.Seed = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    detach: flags.Detach = False,
+    retry_failed: flags.RetryFailed = False,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Find the best of all the strategies that the settings span, and their frontier."""
+    _analyse("frontier", **locals())
+
+
 def verify(
     study: flags.StudyFile,
     runs: Annotated[

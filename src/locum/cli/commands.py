@@ -47,6 +47,7 @@ COMMANDS: list[Callable[..., None]] = [
     analyses.dsa,
     analyses.scenarios,
     analyses.project,
+    analyses.frontier,
     analyses.verify,
     analyses.cea,
     runs.run,

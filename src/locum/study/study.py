@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from locum.study.analyses.calibrate import Posterior
     from locum.study.analyses.cea import Decision
     from locum.study.analyses.emulate import Emulation
+    from locum.study.analyses.frontier import BestStrategies
     from locum.study.analyses.optimize import Optimum
     from locum.study.analyses.verify import Verification
     from locum.study.verdicts import Findings
@@ -361,6 +362,29 @@ class Study:
         It is None only with `detach`, while runs are still to come.
         """
         return self.analyse("project", **_arguments(locals()))
+
+    def frontier(
+        self,
+        *,
+        wtp: float | Sequence[float] | None = None,
+        at_most: Mapping[str, float] | None = None,
+        at_least: Mapping[str, float] | None = None,
+        reference: Mapping[str, Any] | None = None,
+        tolerance: float | str | None = None,
+        max_runs: int | None = None,
+        max_individuals: int | None = None,
+        batch: int | None = None,
+        workers: int | None = None,
+        scheduler: Any = None,
+        detach: bool = False,
+        seed: int | None = None,
+        retry_failed: bool = False,
+    ) -> "BestStrategies | None":
+        """The best strategy that the settings span. What is not given comes from `[frontier]`.
+
+        It is None only with `detach`, while runs are still to come.
+        """
+        return self.analyse("frontier", **_arguments(locals()))
 
     def verify(
         self,

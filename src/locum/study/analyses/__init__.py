@@ -16,6 +16,7 @@ ANALYSES = {
     "dsa": "locum.study.analyses.dsa",
     "scenarios": "locum.study.analyses.scenarios",
     "project": "locum.study.analyses.project",
+    "frontier": "locum.study.analyses.frontier",
     "verify": "locum.study.analyses.verify",
 }
 

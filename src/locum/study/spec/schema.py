@@ -58,7 +58,9 @@ def _as_simulator(value: Any) -> Any:
     return {"python": value} if callable(value) or isinstance(value, str) else value
 
 
-def _amount(value: Any) -> float | str:
+def amount_or_share(
+    value: Any, units: str = 'in the output\'s units, or a share of its range, as in "2%"'
+) -> float | str:
     """A number, or a percentage as text, each in one spelling."""
     percent = isinstance(value, str) and value.strip().endswith("%")
     try:
@@ -66,17 +68,14 @@ def _amount(value: Any) -> float | str:
     except (TypeError, ValueError):
         number = math.nan
     if isinstance(value, bool) or not 0 < number < (100 if percent else math.inf):
-        raise ValueError(
-            "must be a number above zero, in the output's units, or a share of its range, as in "
-            f'"2%"; it is {str(value)[:40]!r}'
-        )
+        raise ValueError(f"must be a number above zero, {units}; it is {str(value)[:40]!r}")
     return f"{number}%" if percent else number
 
 
 def _tolerance(value: Any) -> Any:
     if isinstance(value, Mapping) and value:
-        return {str(name): _amount(amount) for name, amount in value.items()}
-    return _amount(value)
+        return {str(name): amount_or_share(amount) for name, amount in value.items()}
+    return amount_or_share(value)
 
 
 Whole: TypeAlias = Annotated[int, Field(strict=True), BeforeValidator(_whole)]
@@ -85,6 +84,7 @@ Real: TypeAlias = Annotated[float, Field(strict=True)]
 Positive: TypeAlias = Annotated[float, Field(strict=True, gt=0, allow_inf_nan=False)]
 Amount: TypeAlias = Annotated[float, Field(strict=True, ge=0, allow_inf_nan=False)]
 Finite: TypeAlias = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Amounts: TypeAlias = Annotated[tuple[Amount, ...], BeforeValidator(_as_list)]
 Texts: TypeAlias = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Wording: TypeAlias = Annotated[str, Field(coerce_numbers_to_str=True)]
 TableSource: TypeAlias = Annotated[Any, AfterValidator(_table)]

@@ -1,0 +1,197 @@
+"""From the runs to the tables, and the checks that say whether to trust them."""
+
+from typing import Any
+
+import numpy as np
+
+from locum.decision.regret import LEVEL
+from locum.emulators.threads import one_thread
+from locum.problem.categories import as_given, declared
+from locum.problem.errors import LocumError, listed
+from locum.workflows.driver import Outcome
+from locum.workflows.frontier.choice import SURE, Choice
+from locum.workflows.frontier.problem import FrontierProblem
+from locum.workflows.frontier.state import State
+from locum.workflows.frontier.strategy import MAX_WIDENING, Assessment, assess, can_be_fitted
+from locum.workflows.frontier.tables import MAX_SHORTLIST, Tables
+from locum.workflows.model_checks import FAILED
+from locum.workflows.options import Options
+from locum.workflows.result import Check, Result
+from locum.workflows.sample_emulation.result import MAX_LOST_SHARE
+from locum.workflows.size_advice import size_advice
+from locum.workflows.strategy import CONVERGED
+
+METHOD = "regret"
+
+
+def conclude(problem: FrontierProblem, outcome: Outcome, options: Options, budget: int) -> Result:
+    runs = problem.read(outcome.seen if outcome.stopped == CONVERGED else outcome.runs)
+    advice = options.more_runs(outcome.stopped, budget)
+    if not can_be_fitted(runs, outcome.stopped == CONVERGED):
+        advice = advice if runs.worked.all() else "`locum status` shows why the others failed."
+        raise LocumError(
+            f"Only {runs.worked.sum()} run(s) gave {listed(problem.outputs)}, which is too few to "
+            f"compare strategies.\n{advice}"
+        )
+    with one_thread():
+        now = assess(problem, runs, State.of(outcome.notes))
+        tables = Tables(now)
+        checks = [_failed_runs(now), *[_limits(now, advice)] * bool(problem.limits)]
+        if tables.choices:
+            checks += [_regret(now, options, advice), _confirmation(now, advice)]
+        checks.append(_unseen_runs(now, advice))
+        written = tables.all()
+        details = _details(tables) | {"best": written["best"].to_dict("records")}
+        return Result(METHOD, len(runs), checks, _cautions(tables), written, details)
+
+
+def _failed_runs(now: Assessment) -> Check:
+    runs, space = now.runs, now.found.fit.problem.space
+    failed, dropped = int((~runs.worked).sum()), runs.failing()[1]
+    if len(dropped):
+        finding = (
+            f"The model failed every time for {len(dropped)} strategies, such as "
+            f"{space.describe(dropped[0])}. They and those near them were left out, though one may "
+            "be the best. `locum status` shows why. Mend the model, or add a constraint."
+        )
+        return Check(FAILED, False, finding)
+    finding = f"{failed} of {len(runs)} runs failed."
+    if failed > MAX_LOST_SHARE * len(runs):
+        finding += (
+            " The expectations leave out the parameters at which they did, and so may be biased. "
+            "`locum status` shows why. Mend the model, and run again with --retry-failed."
+        )
+    return Check(FAILED, failed <= MAX_LOST_SHARE * len(runs), finding)
+
+
+def _limits(now: Assessment, advice: str) -> Check:
+    found, choice = now.found, min(now.choices, key=lambda each: each.chance)
+    problem = found.fit.problem
+    wanted = listed(map(str, problem.limits))
+    if choice.is_allowed:
+        chance = f"{np.floor(1000 * choice.chance) / 10:g}%"
+        return Check("limits", True, f"The choice has {wanted}, with a probability of {chance}.")
+    pairs = zip(found.limited[choice.winner], found.limited_sd[choice.winner], strict=True)
+    has = [
+        f"{name} {x:.4g} ± {sd:.2g}" for name, (x, sd) in zip(problem.limited, pairs, strict=True)
+    ]
+    nearest = f"{problem.space.describe(found.strategies[choice.winner])}, with {listed(has)}"
+    if choice.is_impossible:
+        finding = (
+            f"No strategy has {wanted}, so there is no best one. The likeliest to is {nearest}. "
+            "Relax the limits, or widen the settings."
+        )
+        return Check("limits", False, finding, "setup")
+    finding = f"No strategy is {SURE:.0%} sure to have {wanted}. The likeliest is {nearest}."
+    return Check("limits", False, f"{finding} Relax the limits, or make more runs. {advice}")
+
+
+def _regret(now: Assessment, options: Options, advice: str) -> Check:
+    problem, worst = now.found.fit.problem, max(now.choices, key=lambda each: each.excess)
+    finding = (
+        f"At a willingness to pay of {problem.wtp[worst.column]:,.10g}, the choice loses at most "
+        f"{worst.bound:.3g} of expected net benefit, with a probability of {LEVEL:.0%}. The "
+        f"tolerance is {worst.tolerance:.3g}."
+    )
+    if worst.is_settled:
+        return Check("regret", True, finding)
+    finding += f" {advice}{_other_remedy(now, worst)}"
+    if problem.stochastic:
+        sizes = now.runs.sizes if options.individuals else None
+        finding += size_advice(options, worst.excess, now.noise_share(), sizes)
+    return Check("regret", False, finding)
+
+
+def _other_remedy(now: Assessment, choice: Choice) -> str:
+    found, problem = now.found, now.found.fit.problem
+    if choice.doubts[:, 1:].sum() > choice.doubts[:, 0].sum():
+        row = choice.contenders[choice.doubts[:, 1:].sum(axis=1).argmax()]
+        return (
+            f" Most of the doubt is whether better strategies meet the limits, above all "
+            f"{problem.space.describe(found.strategies[row])}. Moving a limit may settle it."
+        )
+    if problem.tolerance.is_share:
+        return (
+            f" The tolerance is a share of the gain over the reference, which is {choice.gain:.3g}."
+            " If that is too small to matter, give the tolerance in money."
+        )
+    return ""
+
+
+def _confirmation(now: Assessment, advice: str) -> Check:
+    tests, space = now.confirmation, now.found.fit.problem.space
+    for each in (each for choice in now.choices for each in tests.refutations(choice)):
+        finding = (
+            f"In {each.pairs} real pairs, {space.describe(now.found.strategies[each.other])}"
+            f" beat the choice by {-each.observed:.3g} ± {each.observed_se:.2g}. {advice}"
+        )
+        return Check("confirmation", False, finding)
+    if not now.is_confirmed:
+        return Check("confirmation", False, f"No real runs have confirmed the choice. {advice}")
+    finding = f"In {tests.is_confirming.sum()} real runs of the choice and its rivals at shared "
+    return Check("confirmation", True, f"{finding}draws, none beat it beyond the tolerance.")
+
+
+def _unseen_runs(now: Assessment, advice: str) -> Check:
+    widening = now.found.fit.widening.max()
+    finding = f"Errors on runs that the emulator had not seen widen its error bars {widening:.2g}"
+    if now.is_tested:
+        return Check("unseen runs", True, f"{finding} times.")
+    if widening > MAX_WIDENING:
+        return Check("unseen runs", False, f"{finding} times, so they are no guide. {advice}")
+    return Check("unseen runs", False, f"Too few runs have tested the error bars. {advice}")
+
+
+def _cautions(tables: Tables) -> list[str]:
+    problem, cautions = tables.problem, []
+    for each in tables.choices:
+        at = f"At a willingness to pay of {problem.wtp[each.column]:,.10g},"
+        if each.is_floored:
+            cautions.append(
+                f"{at} no strategy gains more than {max(each.gain, 0) + each.bound:.3g} over the "
+                "reference. A share of so little is no use as a tolerance, so it is taken of the "
+                "mean loss of all the strategies."
+            )
+        if (count := len(tables.close_to(each)[0])) > MAX_SHORTLIST:
+            cautions.append(
+                f"{at} {count} strategies or more cannot be told from the best. The shortlist has "
+                f"the {MAX_SHORTLIST} that are likeliest to be the best."
+            )
+    if tables.choices and not tables.allowed[tables.reference]:
+        cautions.append(
+            "The reference may not meet the limits, so the choice may gain less than 0."
+        )
+    if mixed := [f'"{each.text}"' for each in problem.space.mixed]:
+        cautions.append(
+            f"A strategy was searched only if it meets {listed(dict.fromkeys(mixed))} at every "
+            "draw of the parameters."
+        )
+    return cautions
+
+
+def _details(tables: Tables) -> dict[str, Any]:
+    problem, now, found = tables.problem, tables.now, tables.found
+    space, own, schedule = problem.space, problem.tolerance, found.fit.features.schedule
+    cost, effect = found.benefits[tables.reference, -2:].tolist()
+    settings = as_given(dict(zip(space.names, problem.reference.tolist(), strict=True)))
+    details = {
+        "wtp": list(problem.wtp),
+        "settings": list(declared(space.names)),
+        "parameters": list(declared(space.parameters.varied)),
+        "strategies": len(found.candidates),
+        "enumerated": space.listed is not None,
+        "reference": {"settings": settings, "cost": cost, "effect": effect},
+        "at_most": {each.output: each.value for each in problem.limits if each.is_upper},
+        "at_least": {each.output: each.value for each in problem.limits if not each.is_upper},
+        "tolerance": f"{100 * own.amount:g}%" if own.is_share else own.amount,
+        "regret_level": LEVEL,
+        "limit_level": SURE,
+        "samples": len(problem.sample.points),
+        "confirming_runs": int(now.confirmation.is_confirming.sum()),
+        "widening": float(found.fit.widening.max()),
+        "stochastic": problem.stochastic,
+        "schedule": schedule and [schedule.start, schedule.stop, schedule.interval],
+    }
+    if space.domain.individuals:
+        details["run_sizes"] = [int(now.runs.sizes.min()), int(now.runs.sizes.max())]
+    return details

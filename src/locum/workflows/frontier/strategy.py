@@ -1,0 +1,286 @@
+"""Rounds of runs until the regret is within the tolerance, and real runs have confirmed that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from locum.emulators.gp.integrated import IntegratedProcess, keys_of
+from locum.emulators.threads import one_thread
+from locum.problem.arrays import Indices, Mask, Matrix
+from locum.problem.runs import Runs
+from locum.workflows.frontier import confirmation
+from locum.workflows.frontier.acquisition import candidate_rows, pick_runs
+from locum.workflows.frontier.choice import Choice, best_of, choose, sure_to_meet
+from locum.workflows.frontier.confirmation import Confirmation, rivals
+from locum.workflows.frontier.fit import fit_runs
+from locum.workflows.frontier.problem import Draw, FrontierProblem, Training
+from locum.workflows.frontier.state import State
+from locum.workflows.frontier.survey import Survey, survey
+from locum.workflows.sample_emulation.sizing import NOISE_FREE, next_round
+from locum.workflows.size_advice import MIN_NOISE_SHARE
+from locum.workflows.strategy import CONVERGED, Notes, Propose, Stop, Wait
+
+USUAL_BUDGET = 500  # for each willingness to pay after the first, it grows by half of this
+# Runs at each new draw. The first tells only that draw's level, so fewer would waste runs, and
+# more would leave too few draws to average over.
+RUNS_PER_DRAW = 4
+FIRST_RUNS, FIRST_RUNS_PER_INPUT = 48, 3
+ROUND_RUNS, ROUND_GROWTH = 20, 0.1  # a round has so many runs, or this share of all if that is more
+MIN_ROUNDS = 3  # so that the error bars have been tested on two rounds of unseen runs
+MIN_RUNS = 12  # that worked; with fewer there is no fit
+OLD_DRAWS = 12  # at which a round may add runs; it bounds time
+MAX_ADDITIONS = 2  # of a new winner to the confirming runs, before one of those is preferred
+MAX_WIDENING = 3.0  # error bars that are further out than this are no guide, even when widened
+MAX_SIZE_GROWTH = 4.0  # in one round, since the need for individuals is itself uncertain
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """All that the runs so far say."""
+
+    runs: Training
+    state: State
+    found: Survey
+    choices: list[Choice]
+    confirmation: Confirmation
+
+    @property
+    def is_tested(self) -> bool:
+        fit = self.found.fit
+        if not (fit.sites.z.size or fit.problem.stochastic):  # then one run of each says it all
+            rows = np.concatenate([each.contenders for each in self.choices])
+            if np.isin(rows, self.found.row_of(fit.runs.strategies)).all():
+                return True
+        return bool(self.state.rounds >= MIN_ROUNDS and fit.widening.max() <= MAX_WIDENING)
+
+    @property
+    def is_confirmed(self) -> bool:
+        own = self.confirmation
+        return all(own.confirmed[x.winner] and not own.refutations(x) for x in self.choices)
+
+    def noise_share(self) -> float:
+        """Of the variance behind the expected regret: what far larger runs would remove."""
+        shares, weights = [], []
+        for own, process in enumerate(self.found.fit.processes):
+            sites = replace(process.sites, noise=process.sites.noise / NOISE_FREE)
+            exact = IntegratedProcess(process.covariance, sites, process.outputs)
+            for each in self.choices:
+                rows = np.flatnonzero(each.doubts[:, own])
+                now = self.found.belief(own, each.contenders[rows], None if own else each.winner)
+                origin = now.origin and replace(now.origin, process=exact)
+                left = replace(now, process=exact, origin=origin).variance
+                shares += (1 - left / np.maximum(now.variance, 1e-300)).tolist()
+                weights += (each.doubts[rows, own] / each.doubts.sum()).tolist()
+        return float(np.average(shares, weights=weights)) if weights else 0.0
+
+
+def can_be_fitted(runs: Training, is_complete: bool) -> bool:
+    """A tiny space with no uncertainty has a complete first design of very few runs."""
+    return bool(runs.worked.sum() >= (np.clip(len(runs), 2, MIN_RUNS) if is_complete else MIN_RUNS))
+
+
+def assess(problem: FrontierProblem, runs: Training, state: State) -> Assessment:
+    """The same runs and the state that this returns give the same assessment again."""
+    fit, state = fit_runs(problem, runs.take(runs.worked), state)
+    rng, space = np.random.default_rng([problem.seed, len(runs)]), problem.space
+    leaders = np.reshape(state.leaders, (-1, len(space.names)))
+    candidates = space.members
+    if space.listed is None:
+        others = [problem.reference[None], fit.runs.strategies, leaders, space.near(leaders, rng)]
+        candidates = np.unique(np.vstack([*others, candidates]), axis=0)
+    found = survey(fit, candidates, runs.failing()[1])
+    tests, choices = Confirmation(found, state.confirming), []
+    for column in range(len(problem.wtp)):
+        choice = choose(found, column, rng)
+        if state.additions >= MAX_ADDITIONS and not tests.confirmed[choice.winner]:
+            among = tests.confirmed & sure_to_meet(found, problem.limits)
+            kept = choose(found, column, rng, among) if among.any() else choice
+            choice = kept if kept.is_settled else choice
+        choices.append(choice)
+    return Assessment(runs, state, found, choices, tests)
+
+
+@dataclass(frozen=True)
+class RegretSearch:
+    problem: FrontierProblem
+
+    def step(
+        self, runs: Runs, pending: Runs, notes: Notes, n: int, rng: Generator
+    ) -> Propose | Wait | Stop:
+        if len(pending):
+            return Wait()
+        state, known = State.of(notes), self.problem.read(runs)
+        if not state.rounds:
+            return self._first_design(known, rng)
+        if not can_be_fitted(known, True):
+            return Stop(CONVERGED, notes)
+        with one_thread():
+            now = assess(self.problem, known, state)
+            move = self._next(now, n, rng)
+        return move if move and len(move.points) else Stop(CONVERGED, now.state.notes())
+
+    def _next(self, now: Assessment, n: int, rng: Generator) -> Propose | None:
+        if now.is_tested and now.choices[0].is_impossible:
+            return None
+        state = now.state
+        if now.is_tested and all(each.is_settled for each in now.choices):
+            if now.is_confirmed:
+                return None
+            if len((move := self._confirm(now, rng)).points):
+                return move
+            state = replace(state, confirming=[], additions=0)  # they refuted it, or failed
+        if not len((move := self._round(now, state, n, rng)).points):
+            return self._confirm(now, rng)  # every contender has been run, at the only draw
+        return move
+
+    def _first_design(self, known: Training, rng: Generator) -> Propose:
+        """Strategies that lie far apart, and the reference at a few of their draws."""
+        problem, members = self.problem, self.problem.space.members
+        x, individuals = problem.features(members), problem.space.domain.individuals
+        count = max(FIRST_RUNS, FIRST_RUNS_PER_INPUT * (x.shape[1] + len(problem.moments)))
+        state = State(size=float(individuals.pilot) if individuals else 0.0)
+        draws, state = self._fresh(state, -(-count // RUNS_PER_DRAW))
+        rows = np.resize(
+            _spread_out(x, RUNS_PER_DRAW * len(draws), rng), RUNS_PER_DRAW * len(draws)
+        )
+        strategies = np.vstack([members[rows], [problem.reference] * 3])
+        at = [*(draw for draw in draws for _ in range(RUNS_PER_DRAW)), *draws[:3]]
+        return self._propose(strategies, at, known, replace(state, draws=draws), "")
+
+    def _round(self, now: Assessment, state: State, n: int, rng: Generator) -> Propose:
+        problem, found = self.problem, now.found
+        count = max(ROUND_RUNS, round(ROUND_GROWTH * len(now.runs)), n)
+        choices = [each for each in now.choices if not each.is_settled] or now.choices
+        if (size := self._size(now, count)) != state.size:
+            state = replace(state, size=size, draws=[], confirming=[], additions=0)
+        blank = np.zeros((len(state.draws), 0))
+        worked = np.isin(problem.planned(blank, state.draws).draws, found.fit.runs.draws)
+        old = [state.draws[k] for k in rng.permutation(np.flatnonzero(worked))[:OLD_DRAWS]]
+        new, state = self._fresh(state, count // RUNS_PER_DRAW)
+        # The winners open each new draw, so that the other runs there have one to differ from.
+        openers = [choices[k % len(choices)].winner for k in range(len(new))]
+        others = [*found.row_of(problem.reference[None]), *self._without_limits(now)]
+        rows = np.union1d(candidate_rows(choices, rng), others)
+        pool, draws = np.repeat(rows, len(new + old)), (new + old) * len(rows)
+        plan = problem.planned(np.repeat(_members(found, rows, rng), len(new + old), 0), draws)
+        free = _are_new(plan, now.runs)
+        wanted = [*enumerate(openers), *((k % len(new), row) for k, row in enumerate(others))]
+        forced = np.unique([np.searchsorted(pool, row) + k for k, row in wanted])
+        sites = problem.sites(found.x[pool], found.remoteness[pool], plan)
+        picks = pick_runs(found, choices, sites, free, forced[free[forced]], count)
+        again = now.runs.failing()[0]
+        strategies = np.vstack([plan.strategies[picks], again])
+        at = [
+            *(draws[k] for k in picks),
+            *((old or new)[k % len(old or new)] for k in range(len(again))),
+        ]
+        return self._after(now, strategies, at, replace(state, draws=[*state.draws, *new]))
+
+    def _without_limits(self, now: Assessment) -> list[int]:
+        """A programme that would win but for one limit, to learn what that costs; in turns."""
+        found, limits = now.found, self.problem.limits
+        cases = [(column, own) for column in range(len(self.problem.wtp)) for own in limits]
+        if not cases:
+            return []
+        column, own = cases[now.state.rounds % len(cases)]
+        among = sure_to_meet(found, [each for each in limits if each != own])
+        return [best_of(found, column, among)] if among.any() else []
+
+    def _confirm(self, now: Assessment, rng: Generator) -> Propose:
+        state, found = now.state, now.found
+        rows = [each.winner for each in now.choices]
+        if state.confirming:
+            state = replace(state, additions=state.additions + 1)
+        else:
+            draws, state = self._fresh(state, confirmation.DRAWS, now.runs)
+            state, count = replace(state, confirming=draws), 2 if len(rows) == 1 else 1
+            rows += [row for each in now.choices for row in rivals(found, each, count)]
+            rows += found.row_of(self.problem.reference[None]).tolist()
+        rows = [
+            row
+            for row in dict.fromkeys(rows)
+            if not Confirmation(found, state.confirming).confirmed[row]
+        ]
+        strategies = np.repeat(found.strategies[rows], len(state.confirming), axis=0)
+        return self._after(now, strategies, state.confirming * len(rows), state)
+
+    def _size(self, now: Assessment, count: int) -> float:
+        """Runs grow only while noise is most of the error, and other runs would not do as well."""
+        own, size = self.problem.space.domain.individuals, now.state.size
+        excess = max(each.excess for each in now.choices)
+        if own is None or excess <= 1 or now.noise_share() < MIN_NOISE_SHARE:
+            return float(own.allowed(size)) if own else size
+        sizes = now.found.fit.runs.sizes
+        return next_round(own, sizes, excess, count, size, MAX_SIZE_GROWTH * size, count).size
+
+    def _fresh(
+        self, state: State, count: int, known: Training | None = None
+    ) -> tuple[list[Draw], State]:
+        """The next rows of the sample; beyond any at which an earlier search made `known` runs."""
+        start = state.drawn
+        if known is not None:
+            keys = keys_of(self.problem.sample.points)
+            if len(np.unique(keys)) > len(keys) / 2:
+                start = max(
+                    start,
+                    np.flatnonzero(np.isin(keys, keys_of(known.parameters))).max(initial=0) + 1,
+                )
+        draws = [(int(row), state.size) for row in range(start, start + count)]
+        return draws, replace(state, drawn=int(start + count))
+
+    def _after(
+        self, now: Assessment, strategies: Matrix, draws: Sequence[Draw], state: State
+    ) -> Propose:
+        leaders = now.found.strategies[[each.winner for each in now.choices]].tolist()
+        state = replace(state, leaders=leaders, history=[*state.history, *history_rows(now)])
+        worst = max(now.choices, key=lambda each: each.excess)
+        news = f"Regret at most {worst.bound:.3g}, of {worst.tolerance:.3g} tolerated."
+        news = news if worst.is_allowed else "No strategy is yet sure to meet the limits."
+        return self._propose(strategies, draws, now.runs, state, news)
+
+    def _propose(
+        self, strategies: Matrix, draws: Sequence[Draw], known: Training, state: State, news: str
+    ) -> Propose:
+        plan = self.problem.planned(strategies, draws)
+        # An earlier search may have made the first design. It is then asked for at no cost.
+        plan = plan.take(_are_new(plan, known if state.rounds else known.take(known.ids < 0)))
+        seeds = plan.seeds.astype(int).tolist() if plan.seeds.any() else ()
+        notes = replace(state, rounds=state.rounds + 1).notes()
+        sizes = plan.sizes if state.size else None
+        return Propose(np.hstack([plan.parameters, plan.strategies]), notes, news, seeds, sizes)
+
+
+def history_rows(now: Assessment) -> list[list[float | None]]:
+    wtp = now.found.fit.problem.wtp
+    return [
+        [len(now.runs), wtp[x.column], x.bound if x.is_allowed else None, x.tolerance, x.gain]
+        for x in now.choices
+    ]
+
+
+def _are_new(plan: Training, known: Training) -> Mask:
+    """Which planned runs repeat neither an earlier one of the plan nor one that has been made."""
+    both = [np.column_stack([keys_of(each.strategies), each.draws]) for each in (known, plan)]
+    first = np.unique(np.vstack(both), axis=0, return_index=True)[1]
+    return np.isin(len(known) + np.arange(len(plan)), first)
+
+
+def _members(found: Survey, rows: Indices, rng: Generator) -> Matrix:
+    """Any strategy of each programme, so that the runs go on testing that they are the same."""
+    return found.candidates[[rng.choice(np.flatnonzero(found.programmes == row)) for row in rows]]
+
+
+def _spread_out(x: Matrix, count: int, rng: Generator) -> Indices:
+    """Rows that are each the furthest from those before, among a few taken at random.
+
+    The furthest of all would lie on the edges alone.
+    """
+    rows = [int(rng.integers(len(x)))]
+    while len(rows) < min(count, len(x)):
+        tried = np.setdiff1d(rng.permutation(len(x))[: max(16, 2 * count * (len(x) < 500))], rows)
+        tried = tried if len(tried) else np.setdiff1d(np.arange(len(x)), rows)
+        gaps = ((x[tried, None] - x[rows]) ** 2).sum(axis=2).min(axis=1)
+        rows.append(int(tried[gaps.argmax()]))
+    return np.array(rows)
