@@ -40,7 +40,10 @@ def _subgroups(chapter: str, section: PlacedSection) -> bool:
 
 
 PROBABILISTIC = ("psa", "cea")
-MAIN_RESULTS, INPUTS = _in("results", *PROBABILISTIC, "dsa"), _in("inputs", "psa", "dsa")
+MAIN_RESULTS, INPUTS = (
+    _in("results", *PROBABILISTIC, "dsa", "frontier"),
+    _in("inputs", "psa", "dsa"),
+)
 
 
 @dataclass(frozen=True)

@@ -183,10 +183,9 @@ def _require_strategies(space: StrategySpace, keys: FrontierKeys, place: str) ->
 
 
 def _contents() -> "Contents":
-    from locum.report.outline import Contents
-    from locum.report.verdict import Words
+    from locum.report.frontier.contents import FRONTIER
 
-    return Contents(Words("choice", "The best strategy"))
+    return FRONTIER
 
 
 ANALYSIS = Analysis(
