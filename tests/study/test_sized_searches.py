@@ -268,3 +268,31 @@ def test_a_search_in_large_batches_moves_to_its_step(tmp_path):
 def test_a_limit_that_leaves_an_emulation_no_runs_is_named(tmp_path):
     with pytest.raises(LocumError, match="--max-individuals"):
         study_of(tmp_path, lines, {"a": UNIT, "b": UNIT}).emulate(max_individuals=50)
+
+
+def test_a_deterministic_analysis_does_not_settle_on_runs_too_small_for_a_rare_harm(tmp_path):
+    """One in 20,000 costs ten million, or 500 a head, which outweighs the gain of 403."""
+
+    def model(inputs, seed):
+        rng, n = np.random.default_rng(seed), inputs["n"]
+        cost = inputs["price"] + rng.normal(0, n**-0.5) + 1e7 * (n // 20_000) / n
+        gain = 5 * inputs["gain"]
+        return {"cost_old": 0, "effect_old": 0, "cost_new": cost, "effect_new": gain}
+
+    assert dsa_within(tmp_path, 10**8, model).dsa().summary["best"] == ["old"]
+
+
+def test_a_search_grows_its_pilot_until_a_rare_target_has_events(tmp_path):
+    def model(inputs, seed):
+        rng, n = np.random.default_rng(seed), inputs["n"]
+        return {
+            "y": rng.binomial(n, inputs["a"]) / n,
+            "z": rng.binomial(n, 4e-6 * inputs["b"]) / n,
+        }
+
+    targets = pd.DataFrame({"name": ["y", "z"], "value": [0.3, 2.8e-6], "se": [0.01, 2e-7]})
+    simulator = {"individuals": SIZES | {"high": 10**9}}
+    study = study_of(tmp_path, model, {"a": UNIT, "b": UNIT}, targets, simulator)
+    found = study.optimize(max_runs=100)
+    assert_allclose(found.best.iloc[0], [0.3, 0.7], atol=0.05)
+    assert pd.read_csv(tmp_path / "optimize/history.csv").individuals.iloc[-40:].min() > 100_000

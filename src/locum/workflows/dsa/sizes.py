@@ -2,6 +2,7 @@
 
 Shared seeds cancel noise only between runs of equal size. So the base case and the ends are run
 again at larger sizes until they are precise enough, and only runs of the last size are used.
+The first size is the usual one: smaller runs may all miss a rare, costly event, and look precise.
 """
 
 import numpy as np
@@ -24,13 +25,8 @@ def larger_size(found: Evaluations, moves: list[Move], individuals: Individuals)
     """The next size, from the runs at the base case and the ends. None if the present will do."""
     size, worked = found.design.size, list(filter(found.worked, moves))
     assert size is not None
-    factor, is_blind = 0.0, len(worked) < len(moves)
-    if found.worked(()):
-        shortfalls = [_shortfall(benefit) for benefit in found.benefit(worked)]
-        factor, is_blind = max(shortfalls), is_blind or min(shortfalls) == 0
+    factor = max(map(_shortfall, found.benefit(worked))) if found.worked(()) else 0.0
     wanted = size * min(SLACK * factor, MAX_GROWTH) if factor > SLACK else size
-    # Too small a run may divide by no events, or have nobody whom the strategies treat differently.
-    wanted = max(wanted, individuals.usual * is_blind)
     larger = int(individuals.allowed(round_size(wanted)))
     return larger if wanted > size and larger > size else None
 

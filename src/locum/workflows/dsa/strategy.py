@@ -27,7 +27,7 @@ class DsaState:
     @classmethod
     def of(cls, design: Design, runs: Runs, notes: Notes) -> "DsaState":
         if (individuals := design.domain.individuals) and design.size is None:
-            size = notes.get("size", individuals.pilot)
+            size = notes.get("size", individuals.usual)
             design, notes = replace(design, size=size), {"settled": False, **notes, "size": size}
         return cls(Evaluations(design, runs), notes)
 

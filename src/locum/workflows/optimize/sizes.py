@@ -25,7 +25,8 @@ def pilot_trials(
     """How many more trials the start needs, at `state.size`. With none, the sizes are settled.
 
     A run with too few individuals has no events, or divides by none. So the pilot grows while
-    most targets show no noise or a run fails, and no later trial is smaller than it then is.
+    most targets show no noise, one has no events or a run fails, and no later trial is smaller
+    than it then is. An output that is zero even at the largest size is not for want of individuals.
     """
     state.size = state.size or individuals.pilot
     at_start = (record.theta == objective.box.first).all(axis=1)
@@ -37,10 +38,11 @@ def pilot_trials(
         is_blind = len(worked) < len(found) or np.mean(np.ptp(worked, axis=0) == 0) > 0.5
         # A start at which every run fails is more likely a bad point than too small a run.
         largest = individuals.high if len(worked) else individuals.usual
-        if is_blind and state.size < largest:
+        is_unseen = (~worked.any(axis=0) & (objective.fitted.value != 0)).any()
+        if (is_blind or is_unseen) and state.size < largest:
             state.size = state.least_size = min(PILOT_GROWTH * state.size, largest)
             continue
-        least = state.least_size if len(worked) else None
+        least = state.least_size if len(worked) and (is_blind or not is_unseen) else None
         state.least_size = least or individuals.low
         sizing = Sizing(state.least_size, individuals.high, state.size, objective.errors)
         full = sizing.full(worked.var(axis=0, ddof=1)) if len(worked) > 1 else individuals.usual
