@@ -30,9 +30,10 @@ def test_rounded_and_censored_values_give_the_maximum_likelihood_fit():
         normal = stats.norm(x @ c[:2], np.exp(x @ c[2:]))
         return -np.log(normal.cdf(high) - normal.cdf(low)).sum()
 
-    best = optimize.minimize(loss, [0.7, 1, 0, 0.3])
+    best = optimize.minimize(loss, [0.7, 1, 0.1, 0.3], method="Nelder-Mead")
     fit = fit_intervals(low, high, x, x, np.zeros(4, int), np.ones(1500), np.zeros(2))
-    sd = np.sqrt(np.diag(best.hess_inv))
+    hessian = optimize.approx_fprime(best.x, lambda c: optimize.approx_fprime(c, loss, 1e-4), 1e-4)
+    sd = np.sqrt(np.diag(np.linalg.inv(hessian)))
     assert np.abs((fit.coefficients - best.x) / sd).max() < 0.5  # where its search stops
     assert_allclose(np.sqrt(np.diag(fit.covariance)), sd, rtol=0.2)
 

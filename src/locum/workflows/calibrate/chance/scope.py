@@ -17,7 +17,7 @@ def require_possible(domain: Domain, targets: Targets, options: Options) -> None
         if (chosen := getattr(options, flag)) != "auto":
             raise InputError(
                 f"--{flag} {chosen} would take the model's chance for Monte Carlo noise, and give "
-                f"too narrow a posterior. {REAL} has a method of its own.\nLeave {flag} out."
+                f"a wrong posterior. {REAL} has a method of its own.\nLeave {flag} out."
             )
     obstacles = {
         'seeds = "common": every run would be the same realisation.\nRemove that key': (
