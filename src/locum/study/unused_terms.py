@@ -15,7 +15,7 @@ from locum.study.spec.loading import Definition
 OUR_NAMES = ("x", "base", "pooled", "calibrated")  # that locum itself gives
 NAMED_IN_SUMMARY = (
     *("strategies", "parameters", "outcomes", "groups", "studies"),
-    *("scenarios", "subgroups"),
+    *("scenarios", "subgroups", "at_most", "at_least"),
 )
 
 
@@ -78,6 +78,8 @@ def _unused(definition: Definition, known: set[str]) -> list[tuple[str, str]]:
 
 def _in_study(definition: Definition) -> Iterator[str]:
     yield from (*definition.space.declared_names, *definition.notes, *definition.scenarios)
+    for values in definition.space.categories.values():
+        yield from map(str, values.values())
     for scenario in definition.scenarios.values():  # which may have targets of its own
         yield from _in_study(scenario)
     yield from (header for reading in definition.readings for header in reading.roles)
