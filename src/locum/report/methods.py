@@ -6,6 +6,7 @@ from itertools import groupby
 from pathlib import PurePath
 from typing import Any
 
+from locum.problem.categories import as_given
 from locum.problem.errors import listed
 from locum.report.blocks import Items, Paragraph, Section, TableBlock
 from locum.report.references import REFERENCES
@@ -36,7 +37,7 @@ def methods_of(
     version = f" {summary['version']}" if summary.get("version") else ""
     seed = f", with random seed {summary['seed']}" if summary.get("seed") is not None else ""
     doubt = "" if is_trusted(summary) else "The result did not pass all of its checks."
-    values = premises.get("held", {})
+    values = as_given(premises.get("held", {}))
     held = dict(zip(terms.headings(values), map(_exact, values.values()), strict=True))
     tables = []
     if len(held) > MAX_HELD_IN_WORDS and has_inputs:
