@@ -25,7 +25,7 @@ def example(name, **keys):
 
 
 def colorectal():
-    return example("colorectal", logs=("onset_scale",))
+    return replace(example("colorectal", logs=("onset_scale",)), settings={})
 
 
 def epidemic():
