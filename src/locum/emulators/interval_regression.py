@@ -8,7 +8,9 @@ zero is all that lies below a half, and a yes or no is a half-line, as in probit
 
 Coefficients have normal priors. Those of one *block* share a variance, which is learnt from the
 evidence (MacKay 1992), so terms that the runs do not call for are shrunk away. The posterior of
-(β, γ) is Laplace's approximation, with the Gauss-Newton curvature.
+(β, γ) is Laplace's approximation, with the Gauss-Newton curvature. That credits a half-line with
+some information on the sd alone. It keeps γ determined where nearly every count is zero, but
+understates its error: by about a quarter where nearly half of them are.
 """
 
 from dataclasses import dataclass
