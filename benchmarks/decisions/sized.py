@@ -68,8 +68,7 @@ CESSATION = {
     "cost_ill": gamma(3500, 700),
     "cost_onset": gamma(9000, 1500),
 }
-# At this size noise inflates a direct PSA's EVPI by about half, as in the other two models.
-SMOKERS = 30_000
+SMOKERS = 300_000
 STOPPING = Model(
     "microsimulation",
     CESSATION,
