@@ -5,8 +5,8 @@ With x a strategy's features and z the standardised parameters, a run's output i
     f(x, z) = level + g(z) + a(x) [h(x) + u(x, z)] + noise.
 
 g and u have mean zero over the parameters, so the expectation is level + a(x) h(x). Each is a
-quadratic in z plus a term that is independent between draws of z, which stands for all that a
-quadratic misses. Runs at one draw share g, so it drops out of their differences however large it
+quadratic in z, a few waves in each parameter, and a term that is independent between draws of z
+for all that those miss. Runs at one draw share g, so it drops out of their differences however large it
 is. h is a Matérn 5/2 process plus a term that is independent between strategies, for jumps. The
 amplitude a(x) = exp(β·x) lets an output vary most where it is largest. Runs with one seed share
 part of their noise. The level has a flat prior (Rasmussen and Williams 2006, section 2.7).
@@ -49,6 +49,7 @@ TERMS = {
 LENGTH, SLOPE, WEIGHT, CURVATURE, STRETCH = (0.7, 1.3), (0, 1.0), (0, 1.5), (-3, 1.5), (0, 0.7)
 PRIOR_REACH = 4.0  # prior sds within which the search stays, so that K can be factored
 JITTER = 1e-11  # of K's diagonal; some hundred times the rounding of a Cholesky factor
+WAVES = 8  # cosines of each parameter's rank, which follow a bend that a quadratic cannot
 BLOCK = 64  # runs whose whole covariance is built for the sake of its diagonal
 STEPS, MIN_GAIN = 60, 2e-4  # of L-BFGS: at most, and the relative gain at which it ends sooner
 
@@ -61,6 +62,12 @@ def keys_of(rows: Matrix) -> Vector:
     return keys
 
 
+def waves_of(ranks: Matrix) -> Matrix:
+    """Their amplitudes fall as those of Brownian motion do. Ranks are from 0 to 1."""
+    orders = np.arange(1, WAVES + 1)
+    return (np.cos(np.pi * orders * ranks[..., None]) * 2 / orders).reshape(len(ranks), -1)
+
+
 @dataclass(frozen=True)
 class Sites:
     """Where runs are made. A row for each."""
@@ -68,6 +75,7 @@ class Sites:
     x: Matrix  # the strategy's features, from 0 to 1
     remoteness: Vector  # of the strategy from the choice; the fit may be looser in proportion
     z: Matrix  # the parameters, with mean zero
+    waves: Matrix  # WAVES further functions of each parameter in turn, with mean zero
     seeds: Vector
     noise: Vector  # the variance of Monte Carlo noise, up to a factor; zero if there is none
 
@@ -93,7 +101,7 @@ class Covariance:
     def prior(self) -> Matrix:
         """Rows: the centre and the sd of each of `values`."""
         inputs = [LENGTH] * self.features + [SLOPE] * self.features + [WEIGHT] * len(self.moments)
-        return np.array([*TERMS.values(), CURVATURE, STRETCH, *inputs], float).T
+        return np.array([*TERMS.values(), CURVATURE, STRETCH, *inputs, CURVATURE], float).T
 
     @cached_property
     def variances(self) -> Vector:
@@ -103,7 +111,7 @@ class Covariance:
     def shape(self) -> tuple[float, float, Vector, Vector, Vector]:
         """The curvature, the stretch, the length scales, β and the parameters' weights."""
         own, p = self.values[len(TERMS) :], self.features
-        weights = np.exp(own[2 + 2 * p :]) / max(len(self.moments), 1)
+        weights = np.exp(own[2 + 2 * p : -1]) / max(len(self.moments), 1)
         return np.exp(own[0]), np.exp(own[1]), np.exp(own[2 : 2 + p]), own[2 + p :][:p], weights
 
     def amplitude(self, x: Matrix) -> Vector:
@@ -127,20 +135,25 @@ class Covariance:
         v = self.variances
         return self.amplitude(x) ** 2 * (1 + v[3] + v[8]) + v[10] * remoteness**2
 
-    def quadratic(self, z: Matrix, other: Matrix) -> tuple[Matrix, Matrix]:
-        """l = z'Bz*, and l² less its mean over either argument. B holds the weights."""
-        weights = self.shape[4]
+    def quadratic(self, a: Sites, b: Sites) -> tuple[Matrix, Matrix, Matrix]:
+        """l = z'Bz*; l² less its mean over either argument; and the waves. B holds the weights."""
+        weights, z, other = self.shape[4], a.z, b.z
         middle = weights[:, None] * self.moments * weights
         own, theirs = ((each @ middle * each).sum(axis=1) for each in (z, other))
         linear = z * weights @ other.T
-        return linear, linear**2 - own[:, None] - theirs + (middle * self.moments).sum()
+        square = linear**2 - own[:, None] - theirs + (middle * self.moments).sum()
+        return linear, square, a.waves * np.repeat(self.waviness, WAVES) @ b.waves.T
+
+    @cached_property
+    def waviness(self) -> Vector:
+        return np.exp(self.values[-1]) * self.shape[4] ** 2
 
     def of_runs(self, a: Sites, b: Sites) -> Matrix:
         """Between distinct runs. `of_one_run` adds what a run shares with no other."""
         v, (curvature, stretch, *_) = self.variances, self.shape
         draw, seed = _same_draw(a, b), _same_seed(a, b)
-        linear, square = self.quadratic(a.z, b.z)
-        quadratic = linear + curvature * square
+        linear, square, waves = self.quadratic(a, b)
+        quadratic = linear + curvature * square + waves
         smooth = MATERN.correlation(self.distances(a.x, b.x) / stretch**2)
         u = (v[5] * quadratic + v[7] * draw + v[13] * seed) * smooth
         u += v[4] * quadratic + v[6] * draw
@@ -204,8 +217,8 @@ class Likelihood:
         distances, scale = own.distances(sites.x, sites.x), np.outer(amplitude, amplitude)
         main = MATERN.correlation(distances.copy())
         smooth = MATERN.correlation(distances / stretch**2)
-        linear, square = own.quadratic(sites.z, sites.z)
-        quadratic = linear + curvature * square
+        linear, square, waves = own.quadratic(sites, sites)
+        quadratic = linear + curvature * square + waves
         varying = v[5] * quadratic + v[7] * draw + v[13] * seed
         scaled = main + v[3] + varying * smooth + v[4] * quadratic + v[6] * draw
         scaled += v[8] * self.strategy
@@ -252,7 +265,10 @@ class Likelihood:
         by_weight -= 4 * curvature * wq.sum(axis=1) @ (z * (z * weights @ own.moments))
         by_weight += 2 * curvature * wq.sum() * (own.moments**2 @ weights)
         by_shape = [curvature * dot(wq, square), by_stretch]
-        gradient = np.r_[v * by_term, by_shape, by_length, by_slope, weights * by_weight]
+        by_waves = (wq @ sites.waves * sites.waves).sum(axis=0).reshape(-1, WAVES).sum(axis=1)
+        by_waves *= own.waviness
+        by_weight = weights * by_weight + 2 * by_waves
+        gradient = np.r_[v * by_term, by_shape, by_length, by_slope, by_weight, by_waves.sum()]
         centre, sd = own.prior
         away = (values - centre) / sd
         return float(value + away @ away / 2), gradient + away / sd

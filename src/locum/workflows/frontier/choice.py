@@ -30,6 +30,7 @@ class Choice:
     gain: float  # of the winner over the reference
     tolerance: float
     is_floored: bool  # the gain is too near zero for a share of it to be the tolerance
+    tested: float = 0.0  # the bound that the confirming runs were made to test
 
     @property
     def is_allowed(self) -> bool:
@@ -42,7 +43,9 @@ class Choice:
 
     @property
     def bound(self) -> float:
-        return self.regret.bound if self.is_allowed else np.inf
+        """Never below the one that was tested, since one fit alone may be too sure of itself."""
+        bound = max(self.regret.bound, min(self.tested, self.tolerance))
+        return bound if self.is_allowed else np.inf
 
     @property
     def is_settled(self) -> bool:
@@ -61,17 +64,19 @@ def best_of(found: Survey, column: int, among: Mask) -> int:
     return int(np.where(among, found.benefits[:, column], -np.inf).argmax())
 
 
-def choose(found: Survey, column: int, rng: Generator, among: Mask | bool = True) -> Choice:
+def choose(
+    found: Survey, column: int, limits: Sequence[Limit], rng: Generator, among: Mask | bool = True
+) -> Choice:
     """The best of the programmes `among` these that are sure to meet the limits."""
     problem, benefit = found.fit.problem, found.benefits[:, column]
-    log_chance = found.log_chance(problem.limits)
+    log_chance = found.log_chance(limits)
     sure = (log_chance >= np.log(SURE)) & among
     winner = best_of(found, column, sure) if sure.any() else int(log_chance.argmax())
     rows = _contenders(found, column, winner, log_chance, bool(sure.any()))
     errors = found.fit.sd(0, column) * found.belief(0, rows, winner).draws(rng)
     advantages = benefit[rows] - benefit[winner] + errors
     advantages[:, 0] = 0
-    margins = _margins(found, rows, rng)
+    margins = _margins(found, rows, limits, rng)
     meets = np.all([each >= 0 for each in margins] or [np.ones(advantages.shape, bool)], axis=0)
     regret = Regret.of(advantages, meets)
     if sure.any():
@@ -103,14 +108,16 @@ def _contenders(
     return np.argsort(-score, kind="stable")[: min(count, max(found.is_open.sum(), 1))]
 
 
-def _margins(found: Survey, rows: Indices, rng: Generator) -> list[Matrix]:
+def _margins(found: Survey, rows: Indices, limits: Sequence[Limit], rng: Generator) -> list[Matrix]:
     """For each limited output, draws of how far inside its limits each programme lies."""
     problem, margins = found.fit.problem, []
     for own, name in enumerate(problem.limited):
+        if not (on_it := [each for each in limits if each.output == name]):
+            margins.append(np.ones((DRAWS, len(rows))))
+            continue
         sd = found.fit.sd(1 + own) * (found.limited_sd[rows, own] > 0)
         values = found.limited[rows, own] + sd * found.belief(1 + own, rows).draws(rng)
-        limits = (each for each in problem.limits if each.output == name)
-        margins.append(np.min([each.margin(values) for each in limits], axis=0))
+        margins.append(np.min([each.margin(values) for each in on_it], axis=0))
     return margins
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from locum.decision.regret import Limit
 from locum.emulators.gp.integrated import Covariance, IntegratedProcess, Sites, keys_of, learn
 from locum.problem.arrays import Mask, Matrix, Vector
 from locum.workflows.frontier.features import Features, Schedule
@@ -60,16 +61,19 @@ class Fit:
     def remoteness_of(self, means: list[Matrix]) -> Vector:
         """How far strategies are from the best that has been run, in net benefit and in limits.
 
-        The unit is each output's sd over the strategies that have been run.
+        That is the nearest best, at any willingness to pay and without any one limit. The unit is
+        each output's sd over the strategies that have been run.
         """
-        known, benefits = self.run_means[0][:, :-2], means[0][:, :-2]
-        excess = self._excess(self.run_means)
-        best = known[excess == excess.min()].max(axis=0)
-        return (np.abs(benefits - best) / _unit(known)).min(axis=1) + self._excess(means)
+        known, benefits, found = self.run_means[0][:, :-2], means[0][:, :-2], []
+        for limits in (self.problem.limits, *self.problem.relaxations):
+            excess = self._excess(self.run_means, limits)
+            gaps = np.abs(benefits - known[excess == excess.min()].max(axis=0)) / _unit(known)
+            found.append(gaps.min(axis=1) + self._excess(means, limits))
+        return np.min(found, axis=0)
 
-    def _excess(self, means: list[Matrix]) -> Vector:
+    def _excess(self, means: list[Matrix], limits: tuple[Limit, ...]) -> Vector:
         total = np.zeros(len(means[0]))
-        for limit in self.problem.limits:
+        for limit in limits:
             own = 1 + self.problem.limited.index(limit.output)
             total += np.maximum(-limit.margin(means[own]) / _unit(self.run_means[own]), 0)[:, 0]
         return total

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from locum.decision.regret import Limit
-from locum.emulators.gp.integrated import Sites, keys_of
+from locum.emulators.gp.integrated import Sites, keys_of, waves_of
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.problem.runs import NO_SEED, Runs
 from locum.problem.space import Domain
@@ -96,6 +96,11 @@ class FrontierProblem:
         return (*TOTALS, *self.limited)
 
     @cached_property
+    def relaxations(self) -> list[tuple[Limit, ...]]:
+        """For each limit, all the others."""
+        return [tuple(each for each in self.limits if each != own) for own in self.limits]
+
+    @cached_property
     def features(self) -> Features:
         return Features(self.space.names, self.space.members)
 
@@ -104,9 +109,13 @@ class FrontierProblem:
         return np.hstack([values[:, 1:2] * self.wtp - values[:, :1], values[:, :2]])
 
     @cached_property
+    def _varies(self) -> Mask:
+        return np.ptp(self.sample.points, axis=0) > 0
+
+    @cached_property
     def _whitening(self) -> Matrix:
         """The symmetric one, which keeps each column as near its own parameter as it can."""
-        varies = np.ptp(self.sample.points, axis=0) > 0
+        varies = self._varies
         z = ((self.sample.points - self.sample.centre) / self.sample.spread)[:, varies]
         sizes, axes = np.linalg.eigh(z.T @ z / len(z))
         return np.diag(1 / self.sample.spread)[:, varies] @ (axes / np.sqrt(sizes + RIDGE) @ axes.T)
@@ -122,11 +131,25 @@ class FrontierProblem:
         z = (self.sample.points - self.sample.centre) @ self._whitening
         return z.T @ z / len(z)
 
+    @cached_property
+    def _sorted(self) -> Matrix:
+        return np.sort(self.sample.points[:, self._varies], axis=0)
+
+    def _waves(self, parameters: Matrix) -> Matrix:
+        own = parameters[:, self._varies]
+        ranks = [np.searchsorted(*pair) for pair in zip(self._sorted.T, own.T, strict=True)]
+        return waves_of(np.reshape(ranks, own.T.shape).T / len(self._sorted))
+
+    @cached_property
+    def _mean_waves(self) -> Vector:
+        return self._waves(self.sample.points).mean(axis=0)
+
     def sites(self, x: Matrix, remoteness: Vector, runs: Training) -> Sites:
         noise = np.full(len(runs), float(self.stochastic))
         if own := self.space.domain.individuals:
             noise = own.usual / runs.sizes
-        return Sites(x, remoteness, self.standardised(runs.parameters), runs.seeds, noise)
+        z, waves = self.standardised(runs.parameters), self._waves(runs.parameters)
+        return Sites(x, remoteness, z, waves - self._mean_waves, runs.seeds, noise)
 
     def planned(self, strategies: Matrix, draws: Sequence[Draw]) -> Training:
         """Runs that are yet to be made, one for each strategy and its draw."""

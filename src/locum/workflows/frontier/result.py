@@ -157,6 +157,11 @@ def _cautions(tables: Tables) -> list[str]:
                 f"{at} {count} strategies or more cannot be told from the best. The shortlist has "
                 f"the {MAX_SHORTLIST} that are likeliest to be the best."
             )
+    if vague := {str(limit) for (_, limit), x in tables.now.relaxed.items() if not x.is_settled}:
+        cautions.append(
+            f"Too few runs have shown what it costs to keep {listed(sorted(vague))}: the net "
+            "benefit that is lost may be well above that in limits.csv."
+        )
     if tables.choices and not tables.allowed[tables.reference]:
         cautions.append(
             "The reference may not meet the limits, so the choice may gain less than 0."

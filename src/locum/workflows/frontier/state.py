@@ -14,6 +14,7 @@ class State:
     size: float = 0.0  # of the latest runs, if locum chooses it
     draws: list[Draw] = field(default_factory=list)  # at which more runs may be made
     confirming: list[Draw] = field(default_factory=list)  # those of the confirming runs
+    tested: list[float] = field(default_factory=list)  # the bounds on regret before those runs
     additions: int = 0  # rounds that added a new winner to the confirming runs
     leaders: list[list[float]] = field(default_factory=list)  # the latest winners
     history: list[list[Any]] = field(default_factory=list)
@@ -38,6 +39,7 @@ class State:
 
 
 STORED = (
-    *("rounds", "drawn", "size", "draws", "confirming", "additions", "leaders", "history"),
+    *("rounds", "drawn", "size", "draws", "confirming", "tested", "additions"),
+    *("leaders", "history"),
     *("fitted", "remoteness", "covariances", "errors", "schedule", "schedule_runs"),
 )

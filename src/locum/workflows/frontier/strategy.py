@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
+from locum.decision.regret import Limit
 from locum.emulators.gp.integrated import IntegratedProcess, keys_of
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Indices, Mask, Matrix
 from locum.problem.runs import Runs
 from locum.workflows.frontier import confirmation
 from locum.workflows.frontier.acquisition import candidate_rows, pick_runs
-from locum.workflows.frontier.choice import Choice, best_of, choose, sure_to_meet
+from locum.workflows.frontier.choice import Choice, choose, sure_to_meet
 from locum.workflows.frontier.confirmation import Confirmation, rivals
 from locum.workflows.frontier.fit import fit_runs
 from locum.workflows.frontier.problem import Draw, FrontierProblem, Training
@@ -33,6 +34,9 @@ MIN_RUNS = 12  # that worked; with fewer there is no fit
 OLD_DRAWS = 12  # at which a round may add runs; it bounds time
 MAX_ADDITIONS = 2  # of a new winner to the confirming runs, before one of those is preferred
 MAX_WIDENING = 3.0  # error bars that are further out than this are no guide, even when widened
+# What a limit costs is learnt to so many tolerances, or this share of itself. Both are judgements:
+# it is a figure to report, and no part of the choice.
+LIMIT_TOLERANCES, LIMIT_SHARE = 3.0, 0.25
 MAX_SIZE_GROWTH = 4.0  # in one round, since the need for individuals is itself uncertain
 
 
@@ -44,7 +48,13 @@ class Assessment:
     state: State
     found: Survey
     choices: list[Choice]
+    # By the column of a willingness to pay and a limit: the choice without that limit.
+    relaxed: dict[tuple[int, Limit], Choice]
     confirmation: Confirmation
+
+    @property
+    def unsettled(self) -> list[Choice]:
+        return [each for each in (*self.choices, *self.relaxed.values()) if not each.is_settled]
 
     @property
     def is_tested(self) -> bool:
@@ -66,7 +76,7 @@ class Assessment:
         for own, process in enumerate(self.found.fit.processes):
             sites = replace(process.sites, noise=process.sites.noise / NOISE_FREE)
             exact = IntegratedProcess(process.covariance, sites, process.outputs)
-            for each in self.choices:
+            for each in self.unsettled or self.choices:
                 rows = np.flatnonzero(each.doubts[:, own])
                 now = self.found.belief(own, each.contenders[rows], None if own else each.winner)
                 origin = now.origin and replace(now.origin, process=exact)
@@ -93,13 +103,21 @@ def assess(problem: FrontierProblem, runs: Training, state: State) -> Assessment
     found = survey(fit, candidates, runs.failing()[1])
     tests, choices = Confirmation(found, state.confirming), []
     for column in range(len(problem.wtp)):
-        choice = choose(found, column, rng)
+        choice = choose(found, column, problem.limits, rng)
         if state.additions >= MAX_ADDITIONS and not tests.confirmed[choice.winner]:
             among = tests.confirmed & sure_to_meet(found, problem.limits)
-            kept = choose(found, column, rng, among) if among.any() else choice
+            kept = choose(found, column, problem.limits, rng, among) if among.any() else choice
             choice = kept if kept.is_settled else choice
-        choices.append(choice)
-    return Assessment(runs, state, found, choices, tests)
+        choices.append(replace(choice, tested=state.tested[column]) if state.confirming else choice)
+    relaxed = {}
+    for choice in (each for each in choices if each.is_allowed):
+        for limit, others in zip(problem.limits, problem.relaxations, strict=True):
+            own = choose(found, choice.column, others, rng)
+            enough = max(
+                LIMIT_TOLERANCES * choice.tolerance, LIMIT_SHARE * (own.gain - choice.gain)
+            )
+            relaxed[choice.column, limit] = replace(own, tolerance=enough)
+    return Assessment(runs, state, found, choices, relaxed, tests)
 
 
 @dataclass(frozen=True)
@@ -125,7 +143,7 @@ class RegretSearch:
         if now.is_tested and now.choices[0].is_impossible:
             return None
         state = now.state
-        if now.is_tested and all(each.is_settled for each in now.choices):
+        if now.is_tested and not now.unsettled:
             if now.is_confirmed:
                 return None
             if len((move := self._confirm(now, rng)).points):
@@ -152,7 +170,7 @@ class RegretSearch:
     def _round(self, now: Assessment, state: State, n: int, rng: Generator) -> Propose:
         problem, found = self.problem, now.found
         count = max(ROUND_RUNS, round(ROUND_GROWTH * len(now.runs)), n)
-        choices = [each for each in now.choices if not each.is_settled] or now.choices
+        choices = now.unsettled or now.choices
         if (size := self._size(now, count)) != state.size:
             state = replace(state, size=size, draws=[], confirming=[], additions=0)
         blank = np.zeros((len(state.draws), 0))
@@ -161,7 +179,7 @@ class RegretSearch:
         new, state = self._fresh(state, count // RUNS_PER_DRAW)
         # The winners open each new draw, so that the other runs there have one to differ from.
         openers = [choices[k % len(choices)].winner for k in range(len(new))]
-        others = [*found.row_of(problem.reference[None]), *self._without_limits(now)]
+        others = [*found.row_of(problem.reference[None]), *(x.winner for x in now.choices)]
         rows = np.union1d(candidate_rows(choices, rng), others)
         pool, draws = np.repeat(rows, len(new + old)), (new + old) * len(rows)
         plan = problem.planned(np.repeat(_members(found, rows, rng), len(new + old), 0), draws)
@@ -178,16 +196,6 @@ class RegretSearch:
         ]
         return self._after(now, strategies, at, replace(state, draws=[*state.draws, *new]))
 
-    def _without_limits(self, now: Assessment) -> list[int]:
-        """A programme that would win but for one limit, to learn what that costs; in turns."""
-        found, limits = now.found, self.problem.limits
-        cases = [(column, own) for column in range(len(self.problem.wtp)) for own in limits]
-        if not cases:
-            return []
-        column, own = cases[now.state.rounds % len(cases)]
-        among = sure_to_meet(found, [each for each in limits if each != own])
-        return [best_of(found, column, among)] if among.any() else []
-
     def _confirm(self, now: Assessment, rng: Generator) -> Propose:
         state, found = now.state, now.found
         rows = [each.winner for each in now.choices]
@@ -195,8 +203,13 @@ class RegretSearch:
             state = replace(state, additions=state.additions + 1)
         else:
             draws, state = self._fresh(state, confirmation.DRAWS, now.runs)
-            state, count = replace(state, confirming=draws), 2 if len(rows) == 1 else 1
+            state, count = (
+                replace(state, confirming=draws),
+                2 if len(rows) + len(now.relaxed) == 1 else 1,
+            )
             rows += [row for each in now.choices for row in rivals(found, each, count)]
+            state = replace(state, tested=[each.regret.bound for each in now.choices])
+            rows += [each.winner for each in now.relaxed.values()]
             rows += found.row_of(self.problem.reference[None]).tolist()
         rows = [
             row
@@ -209,7 +222,7 @@ class RegretSearch:
     def _size(self, now: Assessment, count: int) -> float:
         """Runs grow only while noise is most of the error, and other runs would not do as well."""
         own, size = self.problem.space.domain.individuals, now.state.size
-        excess = max(each.excess for each in now.choices)
+        excess = max(each.excess for each in now.unsettled or now.choices)
         if own is None or excess <= 1 or now.noise_share() < MIN_NOISE_SHARE:
             return float(own.allowed(size)) if own else size
         sizes = now.found.fit.runs.sizes
@@ -233,7 +246,8 @@ class RegretSearch:
     def _after(
         self, now: Assessment, strategies: Matrix, draws: Sequence[Draw], state: State
     ) -> Propose:
-        leaders = now.found.strategies[[each.winner for each in now.choices]].tolist()
+        winners = {each.winner for each in (*now.choices, *now.relaxed.values())}
+        leaders = now.found.strategies[sorted(winners)].tolist()
         state = replace(state, leaders=leaders, history=[*state.history, *history_rows(now)])
         worst = max(now.choices, key=lambda each: each.excess)
         news = f"Regret at most {worst.bound:.3g}, of {worst.tolerance:.3g} tolerated."

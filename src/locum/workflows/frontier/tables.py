@@ -13,7 +13,7 @@ from locum.decision.regret import LEVEL, efficient
 from locum.files.category_columns import with_values
 from locum.problem.arrays import Indices, Mask, Matrix
 from locum.problem.categories import categories_in, input_of
-from locum.workflows.frontier.choice import SURE, Choice, best_of, sure_to_meet
+from locum.workflows.frontier.choice import SURE, Choice, sure_to_meet
 from locum.workflows.frontier.problem import TOTALS, FrontierProblem
 from locum.workflows.frontier.strategy import Assessment, history_rows
 from locum.workflows.frontier.survey import Survey
@@ -189,11 +189,11 @@ class Tables:
         for choice, limit in ((x, limit) for x in self.now.choices for limit in problem.limits):
             own, winner, column = problem.limited.index(limit.output), choice.winner, choice.column
             lost = se = np.nan
-            if choice.is_allowed:
-                among = sure_to_meet(found, [each for each in problem.limits if each != limit])
-                freed = winner if self.allowed[best := best_of(found, column, among)] else best
+            if relaxed := self.now.relaxed.get((column, limit)):
+                freed = winner if self.allowed[relaxed.winner] else relaxed.winner
                 lost = found.benefits[freed, column] - found.benefits[winner, column]
                 se = found.se(column, np.array([freed]), winner)[0]
+                se = np.sqrt(se**2 + np.mean(relaxed.regret.amounts**2))  # another may be better
             row = {"wtp": problem.wtp[column], "output": limit.output, "kind": limit.kind}
             row |= {"limit": limit.value, "expected": found.limited[winner, own]}
             row |= {"se": found.limited_sd[winner, own]}
