@@ -5,8 +5,8 @@ With x a strategy's features and z the standardised parameters, a run's output i
     f(x, z) = level + g(z) + a(x) [h(x) + u(x, z)] + noise.
 
 g and u have mean zero over the parameters, so the expectation is level + a(x) h(x). Each is a
-quadratic in z, a few waves in each parameter, and a term that is independent between draws of z
-for all that those miss. Runs at one draw share g, so it drops out of their differences however large it
+quadratic in z, a few waves in each parameter, and a term that is independent between draws of z for
+all that those miss. Runs at one draw share g, so it drops out of their differences however large it
 is. h is a Matérn 5/2 process plus a term that is independent between strategies, for jumps. The
 amplitude a(x) = exp(β·x) lets an output vary most where it is largest. Runs with one seed share
 part of their noise. The level has a flat prior (Rasmussen and Williams 2006, section 2.7).

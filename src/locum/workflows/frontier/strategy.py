@@ -28,6 +28,7 @@ USUAL_BUDGET = 500  # for each willingness to pay after the first, it grows by h
 # more would leave too few draws to average over.
 RUNS_PER_DRAW = 4
 FIRST_RUNS, FIRST_RUNS_PER_INPUT = 48, 3
+TAIL = 0.02  # of each parameter: the share that the 40 draws of a search miss half the time
 ROUND_RUNS, ROUND_GROWTH = 20, 0.1  # a round has so many runs, or this share of all if that is more
 MIN_ROUNDS = 3  # so that the error bars have been tested on two rounds of unseen runs
 MIN_RUNS = 12  # that worked; with fewer there is no fit
@@ -156,16 +157,15 @@ class RegretSearch:
     def _first_design(self, known: Training, rng: Generator) -> Propose:
         """Strategies that lie far apart, and the reference at a few of their draws."""
         problem, members = self.problem, self.problem.space.members
-        x, individuals = problem.features(members), problem.space.domain.individuals
+        x = problem.features(members)
         count = max(FIRST_RUNS, FIRST_RUNS_PER_INPUT * (x.shape[1] + len(problem.moments)))
-        state = State(size=float(individuals.pilot) if individuals else 0.0)
-        draws, state = self._fresh(state, -(-count // RUNS_PER_DRAW))
+        draws, state = self._first_draws(-(-count // RUNS_PER_DRAW))
         rows = np.resize(
             _spread_out(x, RUNS_PER_DRAW * len(draws), rng), RUNS_PER_DRAW * len(draws)
         )
         strategies = np.vstack([members[rows], [problem.reference] * 3])
         at = [*(draw for draw in draws for _ in range(RUNS_PER_DRAW)), *draws[:3]]
-        return self._propose(strategies, at, known, replace(state, draws=draws), "")
+        return self._propose(strategies, at, known, state, "")
 
     def _round(self, now: Assessment, state: State, n: int, rng: Generator) -> Propose:
         problem, found = self.problem, now.found
@@ -231,17 +231,29 @@ class RegretSearch:
     def _fresh(
         self, state: State, count: int, known: Training | None = None
     ) -> tuple[list[Draw], State]:
-        """The next rows of the sample; beyond any at which an earlier search made `known` runs."""
-        start = state.drawn
-        if known is not None:
-            keys = keys_of(self.problem.sample.points)
-            if len(np.unique(keys)) > len(keys) / 2:
-                start = max(
-                    start,
-                    np.flatnonzero(np.isin(keys, keys_of(known.parameters))).max(initial=0) + 1,
-                )
-        draws = [(int(row), state.size) for row in range(start, start + count)]
-        return draws, replace(state, drawn=int(start + count))
+        """The next rows of the sample, but for any at which `known` runs were made.
+
+        Where the parameters take few values, no row can be new, and none is passed over.
+        """
+        keys = keys_of(self.problem.sample.points)
+        rows = state.drawn + np.arange(count + len(known or ()))
+        if known is not None and len(np.unique(keys)) > len(keys) / 2:
+            rows = rows[~np.isin(keys[rows % len(keys)], keys_of(known.parameters))]
+        draws = [(int(row), state.size) for row in rows[:count]]
+        return draws, replace(state, drawn=draws[-1][0] + 1)
+
+    def _first_draws(self, count: int) -> tuple[list[Draw], State]:
+        """Half are ordinary. The rest reach the tails, and every value of a category."""
+        sample, own = self.problem.sample, self.problem.space
+        size = float(own.domain.individuals.pilot) if own.domain.individuals else 0.0
+        rows = np.arange(count - count // 2)
+        if own.parameters.names:
+            rows = np.r_[rows, sample.rows_for_tails(sample.points[rows], TAIL)[: count // 2]]
+        rare = own.parameters.discrete.rows_for_values(sample.points, sample.points[rows], 1)
+        drawn = count - len(rows) + (count - count // 2)
+        rows = np.union1d(np.r_[rows, rare], np.arange(drawn))
+        draws = [(int(row), size) for row in rows]
+        return draws, State(drawn=drawn, size=size, draws=draws)
 
     def _after(
         self, now: Assessment, strategies: Matrix, draws: Sequence[Draw], state: State
