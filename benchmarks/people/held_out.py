@@ -1,4 +1,7 @@
-"""Two models that were written after the method's defaults were fixed."""
+"""Two models that were written after the method's defaults were fixed.
+
+The allowance for a tuned kernel was added once their first seeds had been seen.
+"""
 
 import numpy as np
 from suite.problem import beta, lognormal, uniform

@@ -92,7 +92,7 @@ class LinearError:
         """G V Gᵀ: the shifts' covariance if one run of the reference size gave the level, and all
         the slopes were known."""
         points, moments = self._flat
-        noise = np.median(self.emulator.emulator.noise(points), axis=0)
+        noise = np.median(self.emulator.emulator.noise(points), axis=0) / self.emulator.widening
         gains = [
             np.sqrt(noise[block.group]) * moments.T @ pull
             for block, pull in zip(self.emulator.blocks, self.pulls, strict=True)

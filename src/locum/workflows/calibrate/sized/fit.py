@@ -8,6 +8,7 @@ from numpy.random import Generator, default_rng
 
 from locum.designs.acquisition.sized import CANDIDATES, NOISELESS, Prospects
 from locum.emulators.gp.joint import fit_joint
+from locum.emulators.gp.model import FREEDOM_PER_INPUT
 from locum.inference.emulator_error import EmulatorError, measure_emulator_error
 from locum.inference.linear_error import LinearError
 from locum.inference.posterior import EmulatedPosterior
@@ -66,7 +67,18 @@ def fit_sized(
         problem.posterior(each, training, failures.failing).widened(widening)
         for each in (emulator, emulator.pooled(near, latent_sd))
     )
+    detailed = detailed.widened(widening * tuning_allowance(*some.points.shape))
     return SizedPosterior(detailed, pooled, float(reference), len(some))
+
+
+def tuning_allowance(runs: int, inputs: int) -> float:
+    """The factor on the error's variance for a kernel that was tuned on these same runs.
+
+    It is (n + p) / (n − p), as in `gp.model.Group.error`. Without it, the benchmark's errors were
+    up to half as large again as was claimed, and the more so the more inputs there were.
+    """
+    used = FREEDOM_PER_INPUT * inputs
+    return (runs + used) / max(runs - used, runs / 4)
 
 
 def series_of(targets: Targets) -> list[Indices]:

@@ -17,10 +17,10 @@ CONFIDENCE = 0.975
 AIM = 0.97
 FLOOR_ERROR = 0.2  # the floor: the individuals that give this error nine times in ten, at best
 # A round's individuals. The first after the first design has FIRST_SHARE of the floor, which puts
-# the posterior within about an sd. Later ones are at most GROWTH times those so far, and past the
+# the posterior within about an sd. Later ones are at most GROWTH times those so far, and near the
 # floor at most LATE_GROWTH times. So a round is never planned on a far poorer fit than it will
 # give, and the last cannot overshoot by much.
-FIRST_SHARE, GROWTH, LATE_GROWTH = 1 / 16, 3.0, 0.5
+FIRST_SHARE, GROWTH, LATE_GROWTH = 1 / 16, 3.0, 1.0
 MAX_JUMP = 100.0  # times those so far, since very small runs say little about the floor
 MIN_GROWTH = 0.05  # a smaller round would not be worth its refit
 # Runs are not made larger once they gain this share of what runs without noise would. The error
@@ -45,7 +45,7 @@ def most_individuals(spent: float, floor: float) -> float:
 
 
 @dataclass(frozen=True)
-class Round:
+class PlannedRound:
     rows: Indices  # of the candidates
     size: float
     excess: float  # the `error_to_stop` that it is expected to leave
@@ -59,7 +59,7 @@ def plan_round(
     sizes: tuple[float, float],
     given: int,
     weight: Vector,
-) -> Round:
+) -> PlannedRound:
     """The smallest size within `sizes` that meets the target or gains about all that any would.
 
     See `Prospects.pick` for `given` and `weight`.
@@ -77,4 +77,4 @@ def plan_round(
     while high > SIZE_STEP * low:
         middle = math.sqrt(low * high)
         low, high = (low, middle) if excess(middle) <= enough else (middle, high)
-    return Round(np.asarray(rows), high, excess(high))
+    return PlannedRound(np.asarray(rows), high, excess(high))

@@ -171,7 +171,7 @@ class Sized:
         boundary = fit.on_boundary(context.theta, count // 2, rng)
         pool = candidates(context, rng)
 
-        def planned(given: Matrix, count: int) -> tuple[Matrix, rounds.Round]:
+        def planned(given: Matrix, count: int) -> tuple[Matrix, rounds.PlannedRound]:
             points = np.vstack([given, pool])
             chance = fit.failure_chance(points[:, : fit.theta.shape[1]])
             weight = np.where(chance > MAX_FAILURE_PROBABILITY, 1e-100, 1 - chance)
