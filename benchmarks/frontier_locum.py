@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from locum.decision.regret import Limit
+from locum.decision.regret import OutputLimit
 from locum.problem.categories import categories_in
 from locum.problem.runs import DONE, Runs
 from locum.workflows.driver import Outcome
-from locum.workflows.frontier.problem import FrontierProblem, Tolerance, sampled
+from locum.workflows.frontier.problem import FrontierProblem, RegretTolerance, sampled
 from locum.workflows.frontier.result import conclude
 from locum.workflows.frontier.strategy import RegretSearch
 from locum.workflows.options import Options
@@ -22,9 +22,11 @@ def search(space, simulate, wtp, reference, at_most=None, seed=1, max_runs=400, 
     """`simulate` takes and returns a dict of arrays. A stochastic one also gets `seed` in it."""
     domain = space.for_emulation()
     strategies, sample = sampled(domain, {}, seed)
-    limits = tuple(Limit(name, value, True) for name, value in (at_most or {}).items())
+    limits = tuple(OutputLimit(name, value, True) for name, value in (at_most or {}).items())
     asked = tuple(np.atleast_1d(wtp).tolist()), limits, strategies.strategy(reference, "reference")
-    problem = FrontierProblem(strategies, sample, *asked, Tolerance(0.01, True), stochastic, seed)
+    problem = FrontierProblem(
+        strategies, sample, *asked, RegretTolerance(0.01, True), stochastic, seed
+    )
     method, notes, stopped, budget = RegretSearch(problem), {}, BUDGET, max_runs - REPLICATES
     names, seeds, steps = (*domain.names, *domain.sized(0)), [], []
     inputs, outputs = np.empty((0, len(names))), np.empty((0, len(problem.outputs)))

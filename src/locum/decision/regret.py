@@ -20,7 +20,7 @@ NEGLIGIBLE = 1e-3  # of the typical variance: a remainder that needs no further 
 
 
 @dataclass(frozen=True)
-class Limit:
+class OutputLimit:
     """On the expected value of an output."""
 
     output: str

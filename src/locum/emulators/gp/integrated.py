@@ -69,7 +69,7 @@ def waves_of(ranks: Matrix) -> Matrix:
 
 
 @dataclass(frozen=True)
-class Sites:
+class RunSites:
     """Where runs are made. A row for each."""
 
     x: Matrix  # the strategy's features, from 0 to 1
@@ -82,8 +82,8 @@ class Sites:
     def __len__(self) -> int:
         return len(self.x)
 
-    def take(self, rows: Indices | Mask) -> "Sites":
-        return Sites(*(getattr(self, each.name)[rows] for each in fields(self)))
+    def take(self, rows: Indices | Mask) -> "RunSites":
+        return RunSites(*(getattr(self, each.name)[rows] for each in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class Covariance:
         v = self.variances
         return self.amplitude(x) ** 2 * (1 + v[3] + v[8]) + v[10] * remoteness**2
 
-    def quadratic(self, a: Sites, b: Sites) -> tuple[Matrix, Matrix, Matrix]:
+    def quadratic(self, a: RunSites, b: RunSites) -> tuple[Matrix, Matrix, Matrix]:
         """l = z'Bz*; l² less its mean over either argument; and the waves. B holds the weights."""
         weights, z, other = self.shape[4], a.z, b.z
         middle = weights[:, None] * self.moments * weights
@@ -148,7 +148,7 @@ class Covariance:
     def waviness(self) -> Vector:
         return np.exp(self.values[-1]) * self.shape[4] ** 2
 
-    def of_runs(self, a: Sites, b: Sites) -> Matrix:
+    def of_runs(self, a: RunSites, b: RunSites) -> Matrix:
         """Between distinct runs. `of_one_run` adds what a run shares with no other."""
         v, (curvature, stretch, *_) = self.variances, self.shape
         draw, seed = _same_draw(a, b), _same_seed(a, b)
@@ -161,27 +161,27 @@ class Covariance:
         scale = np.outer(self.amplitude(a.x), self.amplitude(b.x))
         return self.of_means(a.x, b.x, b.remoteness) + g + scale * u
 
-    def variance_of_runs(self, sites: Sites) -> Vector:
+    def variance_of_runs(self, sites: RunSites) -> Vector:
         blocks = np.array_split(np.arange(len(sites)), len(sites) // BLOCK + 1)
         shared = [self.of_runs(*[sites.take(rows)] * 2).diagonal() for rows in blocks]
         return np.concatenate(shared) + self.of_one_run(sites)
 
-    def of_one_run(self, sites: Sites) -> Vector:
+    def of_one_run(self, sites: RunSites) -> Vector:
         v = self.variances
         own = v[9] * self.amplitude(sites.x) ** 2 + v[11] * sites.remoteness**2
         return own + v[14] * sites.noise
 
 
-def _plain(a: Sites, b: Sites) -> Matrix:
+def _plain(a: RunSites, b: RunSites) -> Matrix:
     return a.z @ b.z.T / max(a.z.shape[1], 1)
 
 
-def _same_draw(a: Sites, b: Sites) -> Matrix:
+def _same_draw(a: RunSites, b: RunSites) -> Matrix:
     """With no uncertain parameter there are no draws to differ."""
     return (keys_of(a.z)[:, None] == keys_of(b.z)) * float(a.z.shape[1] > 0)
 
 
-def _same_seed(a: Sites, b: Sites) -> Matrix:
+def _same_seed(a: RunSites, b: RunSites) -> Matrix:
     return ((a.seeds[:, None] == b.seeds) & (a.noise[:, None] == b.noise)) * b.noise
 
 
@@ -196,13 +196,13 @@ def _factor(matrix: Matrix) -> Matrix:
                 raise
 
 
-class Likelihood:
+class RestrictedLikelihood:
     """Minus the log of the restricted likelihood times the prior, with its gradient.
 
     Each output's own factor is profiled out, and the outputs count as one between them.
     """
 
-    def __init__(self, start: Covariance, sites: Sites, outputs: Matrix) -> None:
+    def __init__(self, start: Covariance, sites: RunSites, outputs: Matrix) -> None:
         self.start, self.sites = start, sites
         varies = np.ptp(outputs, axis=0) > 0
         self.outputs = (outputs - outputs.mean(axis=0))[:, varies] / outputs.std(axis=0)[varies]
@@ -274,9 +274,9 @@ class Likelihood:
         return float(value + away @ away / 2), gradient + away / sd
 
 
-def learn(start: Covariance, sites: Sites, outputs: Matrix) -> tuple[Covariance, float]:
+def learn(start: Covariance, sites: RunSites, outputs: Matrix) -> tuple[Covariance, float]:
     """The most probable covariance, and minus its log posterior."""
-    likelihood, (centre, sd) = Likelihood(start, sites, outputs), start.prior
+    likelihood, (centre, sd) = RestrictedLikelihood(start, sites, outputs), start.prior
     if not likelihood.outputs.size:
         return start, 0.0
     unit = np.sqrt(sd)  # of the search, in which the curvatures are more alike
@@ -324,7 +324,7 @@ class IntegratedProcess:
     """Conditioned on runs. Variances are in multiples of each output's `scales` squared."""
 
     covariance: Covariance
-    sites: Sites
+    sites: RunSites
     outputs: Matrix
 
     @cached_property
@@ -360,7 +360,7 @@ class IntegratedProcess:
         """(strategies, runs): the prior covariance of their expectations with the runs."""
         return self.covariance.of_means(x, self.sites.x, self.sites.remoteness)
 
-    def with_runs(self, sites: Sites) -> Matrix:
+    def with_runs(self, sites: RunSites) -> Matrix:
         return self.covariance.of_runs(sites, self.sites)
 
     def mean(self, cross: Matrix) -> Matrix:
@@ -371,7 +371,7 @@ class IntegratedProcess:
         white = self._whiten(cross.T)
         return Explained(white, (1 - self._ones @ white) / np.linalg.norm(self._ones))
 
-    def errors_at(self, sites: Sites, outputs: Matrix) -> Matrix:
+    def errors_at(self, sites: RunSites, outputs: Matrix) -> Matrix:
         """The errors of new runs in sds, each given the runs before it."""
         cross, own = self.with_runs(sites), self.covariance
         known, prior = self.explained(cross), own.of_runs(sites, sites)

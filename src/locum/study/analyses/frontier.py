@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field
 
-from locum.decision.regret import Limit
+from locum.decision.regret import OutputLimit
 from locum.problem.categories import declared
 from locum.problem.errors import InputError, listed
 from locum.problem.space import Domain
@@ -19,7 +19,7 @@ from locum.study.spec.loading import Definition
 from locum.study.spec.schema import Amounts, AnalysisKeys, Finite, OwnSimulator, amount_or_share
 from locum.study.verdicts import Findings
 from locum.workflows.driver import LATE
-from locum.workflows.frontier.problem import TOTALS, FrontierProblem, Tolerance, sampled
+from locum.workflows.frontier.problem import TOTALS, FrontierProblem, RegretTolerance, sampled
 from locum.workflows.frontier.result import conclude
 from locum.workflows.frontier.space import StrategySpace
 from locum.workflows.frontier.strategy import USUAL_BUDGET, RegretSearch
@@ -84,7 +84,7 @@ def prepare(definition: Definition, keys: FrontierKeys, options: Options) -> Set
     wtp, limits = _wtp(definition, keys, place), _limits(definition, keys, place)
     _require_strategies(StrategySpace(domain), keys, place)
     is_share = isinstance(keys.tolerance, str)
-    tolerance = Tolerance(
+    tolerance = RegretTolerance(
         float(keys.tolerance[:-1]) / 100 if is_share else keys.tolerance, is_share
     )
     needs = {each.output: f"{place}.{each.kind}" for each in limits} | dict.fromkeys(TOTALS, place)
@@ -145,9 +145,9 @@ def _wtp(definition: Definition, keys: FrontierKeys, place: str) -> tuple[float,
     return wtp
 
 
-def _limits(definition: Definition, keys: FrontierKeys, place: str) -> tuple[Limit, ...]:
-    limits = [Limit(name, value, True) for name, value in keys.at_most.items()]
-    limits += [Limit(name, value, False) for name, value in keys.at_least.items()]
+def _limits(definition: Definition, keys: FrontierKeys, place: str) -> tuple[OutputLimit, ...]:
+    limits = [OutputLimit(name, value, True) for name, value in keys.at_most.items()]
+    limits += [OutputLimit(name, value, False) for name, value in keys.at_least.items()]
     for each in limits:
         name, where = each.output, f"{place}.{each.kind}"
         if name in definition.space.declared_names:

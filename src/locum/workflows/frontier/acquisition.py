@@ -12,16 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from locum.emulators.gp.integrated import JITTER, Explained, IntegratedProcess, Sites
+from locum.emulators.gp.integrated import JITTER, Explained, IntegratedProcess, RunSites
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
-from locum.workflows.frontier.choice import Choice
+from locum.workflows.frontier.choice import StrategyChoice
 from locum.workflows.frontier.survey import Belief, Survey
 
 # Both bound time: the contenders whose errors are counted, and others that may be run as well.
 TARGETS, EXTRAS = 80, 30
 
 
-def candidate_rows(choices: Sequence[Choice], rng: Generator) -> Indices:
+def candidate_rows(choices: Sequence[StrategyChoice], rng: Generator) -> Indices:
     """The programmes among which runs are picked."""
     rows = [[each.winner] for each in choices]
     for each in choices:
@@ -31,24 +31,26 @@ def candidate_rows(choices: Sequence[Choice], rng: Generator) -> Indices:
     return np.unique(np.concatenate(rows)).astype(int)
 
 
-def _targets(choice: Choice, choices: int) -> Indices:
+def _targets(choice: StrategyChoice, choices: int) -> Indices:
     totals = choice.doubts.sum(axis=1)
     return np.argsort(-totals, kind="stable")[: TARGETS // choices + 1]
 
 
 @dataclass
-class Lookahead:
+class RegretLookahead:
     """One process, as it will be once the runs that have been picked are made."""
 
     process: IntegratedProcess
-    sites: Sites  # of the candidate runs
+    sites: RunSites  # of the candidate runs
     explained: Explained
     variance: Vector  # of each candidate run
     covariance: Matrix  # (targets, candidates); its square over `variance` is a run's worth
     picked: Matrix  # the rows of a Cholesky factor, one for each pick
 
     @staticmethod
-    def of(targets: Sequence[tuple[Belief, Vector]], sites: Sites, variance: Vector) -> "Lookahead":
+    def of(
+        targets: Sequence[tuple[Belief, Vector]], sites: RunSites, variance: Vector
+    ) -> "RegretLookahead":
         process, blocks = targets[0][0].process, []
         explained, own = process.explained(process.with_runs(sites)), process.covariance
         for belief, weights in targets:
@@ -58,7 +60,7 @@ class Lookahead:
             scale = np.divide(weights, belief.variance, 0 * weights, where=belief.variance > 0)
             blocks.append(np.sqrt(scale)[:, None] * belief.explained.covariance(prior, explained))
         left = explained.variance(variance) + JITTER * variance
-        return Lookahead(process, sites, explained, left, np.vstack(blocks), sites.x.T[:0])
+        return RegretLookahead(process, sites, explained, left, np.vstack(blocks), sites.x.T[:0])
 
     @property
     def worth(self) -> Vector:
@@ -75,7 +77,12 @@ class Lookahead:
 
 
 def pick_runs(
-    found: Survey, choices: Sequence[Choice], sites: Sites, free: Mask, forced: Indices, count: int
+    found: Survey,
+    choices: Sequence[StrategyChoice],
+    sites: RunSites,
+    free: Mask,
+    forced: Indices,
+    count: int,
 ) -> Indices:
     """Rows of `sites`: those that are `forced`, then the best that are `free`, up to `count`."""
     views = []
@@ -86,7 +93,7 @@ def pick_runs(
             weights = each.doubts[rows, own] / (each.doubts.sum() or 1.0)
             belief = found.belief(own, each.contenders[rows], None if own else each.winner)
             targets.append((belief, weights))
-        views.append(Lookahead.of(targets, sites, covariance.variance_of_runs(sites)))
+        views.append(RegretLookahead.of(targets, sites, covariance.variance_of_runs(sites)))
     picks, free = list[int](), free.copy()
     while len(picks) < max(count, len(forced)) and free.any():
         worth = np.where(free, sum(view.worth for view in views), -1)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import log_ndtr
 
-from locum.decision.regret import DRAWS, LEVEL, Limit, Regret
+from locum.decision.regret import DRAWS, LEVEL, OutputLimit, Regret
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.workflows.frontier.survey import Survey
 
@@ -19,9 +19,9 @@ MIN_CHANCE = 1e-5  # of beating the winner; all that are left out then hardly mo
 
 
 @dataclass(frozen=True)
-class Choice:
+class StrategyChoice:
     column: int  # of the willingness to pay
-    winner: int  # a row of the survey; if none is sure to meet the limits, the likeliest
+    winner: int  # a row of the survey; if none is sure to meet the limits, the nearest
     chance: float  # that it meets them
     contenders: Indices  # the winner comes first
     regret: Regret  # among the contenders
@@ -56,7 +56,7 @@ class Choice:
         return self.bound / self.tolerance if self.tolerance else float(self.bound and np.inf)
 
 
-def sure_to_meet(found: Survey, limits: Sequence[Limit]) -> Mask:
+def sure_to_meet(found: Survey, limits: Sequence[OutputLimit]) -> Mask:
     return found.log_chance(limits) >= np.log(SURE)
 
 
@@ -65,13 +65,17 @@ def best_of(found: Survey, column: int, among: Mask) -> int:
 
 
 def choose(
-    found: Survey, column: int, limits: Sequence[Limit], rng: Generator, among: Mask | bool = True
-) -> Choice:
+    found: Survey,
+    column: int,
+    limits: Sequence[OutputLimit],
+    rng: Generator,
+    among: Mask | bool = True,
+) -> StrategyChoice:
     """The best of the programmes `among` these that are sure to meet the limits."""
     problem, benefit = found.fit.problem, found.benefits[:, column]
     log_chance = found.log_chance(limits)
     sure = (log_chance >= np.log(SURE)) & among
-    winner = best_of(found, column, sure) if sure.any() else int(log_chance.argmax())
+    winner = best_of(found, column, sure) if sure.any() else _nearest(found, log_chance)
     rows = _contenders(found, column, winner, log_chance, bool(sure.any()))
     errors = found.fit.sd(0, column) * found.belief(0, rows, winner).draws(rng)
     advantages = benefit[rows] - benefit[winner] + errors
@@ -92,7 +96,18 @@ def choose(
         is_floored = abs(gain) + regret.bound <= floor
         tolerance = floor if is_floored else tolerance * abs(gain)
     chance = float(np.exp(log_chance[winner]))
-    return Choice(column, winner, chance, rows, regret, doubts, gain, tolerance, is_floored)
+    return StrategyChoice(column, winner, chance, rows, regret, doubts, gain, tolerance, is_floored)
+
+
+def _nearest(found: Survey, log_chance: Vector) -> int:
+    """The likeliest to meet the limits; if none could, the one that misses them by least."""
+    if log_chance.max() > np.log(MIN_CHANCE):
+        return int(log_chance.argmax())
+    problem, misses = found.fit.problem, np.where(found.is_open, 0.0, np.inf)
+    for limit in problem.limits:
+        values = found.limited[:, problem.limited.index(limit.output)]
+        misses += np.maximum(-limit.margin(values), 0) / (values.std() or 1)
+    return int(misses.argmin())
 
 
 def _contenders(
@@ -108,7 +123,9 @@ def _contenders(
     return np.argsort(-score, kind="stable")[: min(count, max(found.is_open.sum(), 1))]
 
 
-def _margins(found: Survey, rows: Indices, limits: Sequence[Limit], rng: Generator) -> list[Matrix]:
+def _margins(
+    found: Survey, rows: Indices, limits: Sequence[OutputLimit], rng: Generator
+) -> list[Matrix]:
     """For each limited output, draws of how far inside its limits each programme lies."""
     problem, margins = found.fit.problem, []
     for own, name in enumerate(problem.limited):

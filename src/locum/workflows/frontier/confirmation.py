@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
-from locum.workflows.frontier.choice import Choice, sure_to_meet
-from locum.workflows.frontier.fit import Fit
+from locum.workflows.frontier.choice import StrategyChoice, sure_to_meet
+from locum.workflows.frontier.fit import FrontierFit
 from locum.workflows.frontier.problem import Draw
 from locum.workflows.frontier.survey import Belief, Survey
 
@@ -20,7 +20,7 @@ DRAWS, MIN_DRAWS = 6, 4  # that are run, and that must work; a judgement of what
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Contrast:
     """The winner's net benefit less that of another programme."""
 
     other: int
@@ -60,7 +60,7 @@ class Confirmation:
         return counts >= np.clip(len(self._keys), 1, MIN_DRAWS)
 
     @cached_property
-    def _before(self) -> Fit:
+    def _before(self) -> FrontierFit:
         """Where the draws are too few to be fresh, nothing is left out."""
         fit = self.found.fit
         return fit.take(~self.is_confirming) if self.is_confirming.mean() < 0.5 else fit
@@ -70,7 +70,7 @@ class Confirmation:
         fit, process = self.found.fit, self._before.processes[0]
         return fit.outputs[0] - process.mean(process.with_runs(fit.sites))
 
-    def comparisons(self, choice: Choice) -> list[Comparison]:
+    def comparisons(self, choice: StrategyChoice) -> list[Contrast]:
         """With every other confirmed programme."""
         if not self.confirmed[choice.winner]:
             return []
@@ -92,17 +92,17 @@ class Confirmation:
             se = float(errors.std(ddof=1) / np.sqrt(len(errors))) if len(errors) > 1 else 0.0
             if len(errors):
                 observed = predicted + float(errors.mean())
-                compared.append(Comparison(int(other), len(errors), predicted, sd, observed, se))
+                compared.append(Contrast(int(other), len(errors), predicted, sd, observed, se))
         return compared
 
-    def refutations(self, choice: Choice) -> list[Comparison]:
+    def refutations(self, choice: StrategyChoice) -> list[Contrast]:
         """By programmes that meet the limits."""
         sure = sure_to_meet(self.found, self.found.fit.problem.limits)
         compared = self.comparisons(choice)
         return [each for each in compared if sure[each.other] and each.refutes(choice.tolerance)]
 
 
-def rivals(found: Survey, choice: Choice, count: int) -> list[int]:
+def rivals(found: Survey, choice: StrategyChoice, count: int) -> list[int]:
     """The contenders with most of the expected regret, and at least one that meets the limits."""
     rows, shares = choice.contenders[1:], choice.regret.shares(len(choice.contenders))[1:]
     order = rows[np.lexsort([-found.benefits[rows, choice.column], -shares])]

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from locum.decision.regret import Limit
-from locum.emulators.gp.integrated import Covariance, IntegratedProcess, Sites, keys_of, learn
+from locum.decision.regret import OutputLimit
+from locum.emulators.gp.integrated import Covariance, IntegratedProcess, RunSites, keys_of, learn
 from locum.problem.arrays import Mask, Matrix, Vector
 from locum.workflows.frontier.features import Features, Schedule
-from locum.workflows.frontier.problem import FrontierProblem, Training
-from locum.workflows.frontier.state import State
+from locum.workflows.frontier.problem import FrontierProblem, StrategyRuns
+from locum.workflows.frontier.state import FrontierState
 
 JUDGED_RUNS = 40  # the latest, whose errors set the widening; it then has an error of about 11%
 MIN_SCHEDULE_GAIN = 5.0  # in log posterior, for a schedule to be believed: odds of 150 to 1
@@ -18,16 +18,16 @@ SCHEDULE_GROWTH = 2.0  # the factor on the runs after which the schedule is chos
 
 
 @dataclass(frozen=True)
-class Fit:
+class FrontierFit:
     problem: FrontierProblem
-    runs: Training  # those that worked
+    runs: StrategyRuns  # those that worked
     features: Features
     remoteness: Vector  # of each run
     covariances: tuple[Covariance, ...]  # of net benefit, then of each limited output
     widening: Vector  # likewise: the factor on the error bars
 
     @cached_property
-    def sites(self) -> Sites:
+    def sites(self) -> RunSites:
         return self.problem.sites(self.features(self.runs.strategies), self.remoteness, self.runs)
 
     @cached_property
@@ -48,7 +48,7 @@ class Fit:
     def sd(self, process: int, column: int = 0) -> float:
         return float(self.widening[process] * self.processes[process].scales[column])
 
-    def take(self, rows: Mask) -> "Fit":
+    def take(self, rows: Mask) -> "FrontierFit":
         return replace(self, runs=self.runs.take(rows), remoteness=self.remoteness[rows])
 
     def means(self, x: Matrix) -> list[Matrix]:
@@ -71,7 +71,7 @@ class Fit:
             found.append(gaps.min(axis=1) + self._excess(means, limits))
         return np.min(found, axis=0)
 
-    def _excess(self, means: list[Matrix], limits: tuple[Limit, ...]) -> Vector:
+    def _excess(self, means: list[Matrix], limits: tuple[OutputLimit, ...]) -> Vector:
         total = np.zeros(len(means[0]))
         for limit in limits:
             own = 1 + self.problem.limited.index(limit.output)
@@ -97,7 +97,9 @@ def _unit(values: Matrix) -> Vector:
     return np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
 
 
-def fit_runs(problem: FrontierProblem, runs: Training, state: State) -> tuple[Fit, State]:
+def fit_runs(
+    problem: FrontierProblem, runs: StrategyRuns, state: FrontierState
+) -> tuple[FrontierFit, FrontierState]:
     """Go on from the fit in `state`, which is first tested on the runs that it has not seen."""
     features = problem.features.with_schedule(Schedule(*state.schedule) if state.schedule else None)
     usual = (Covariance.usual(features(runs.strategies[:1]).shape[1], problem.moments),)
@@ -106,7 +108,9 @@ def fit_runs(problem: FrontierProblem, runs: Training, state: State) -> tuple[Fi
     noted = dict(zip(state.fitted, state.remoteness, strict=True))
     remoteness = np.array([noted.get(each, 0.0) for each in runs.ids])
     errors = state.errors or [[] for _ in range(count)]
-    fit = Fit(problem, runs, features, remoteness, covariances or usual * count, _widening(errors))
+    fit = FrontierFit(
+        problem, runs, features, remoteness, covariances or usual * count, _widening(errors)
+    )
     if seen.all():
         return fit, state
     if seen.any():
@@ -133,12 +137,12 @@ def _widening(errors: list[list[float]]) -> Vector:
     return np.sqrt([max(np.mean(each), 1.0) if each else 1.0 for each in errors])
 
 
-def _learnt(fit: Fit) -> Fit:
+def _learnt(fit: FrontierFit) -> FrontierFit:
     pairs = zip(fit.covariances, fit.judged, strict=True)
     return replace(fit, covariances=tuple(learn(own, fit.sites, y)[0] for own, y in pairs))
 
 
-def _tested(fit: Fit, seen: Mask) -> tuple[Fit, list[list[float]]]:
+def _tested(fit: FrontierFit, seen: Mask) -> tuple[FrontierFit, list[list[float]]]:
     """The fit with a remoteness for the new runs, and their squared errors in sds."""
     old, x = fit.take(seen), fit.sites.x
     noted = dict(zip(keys_of(x[seen]), old.remoteness, strict=True))
@@ -151,13 +155,13 @@ def _tested(fit: Fit, seen: Mask) -> tuple[Fit, list[list[float]]]:
     return fit, errors
 
 
-def _with_best_schedule(fit: Fit) -> Fit:
+def _with_best_schedule(fit: FrontierFit) -> FrontierFit:
     """The schedule, if any, under which cost and effect are the most probable."""
     problem, totals = fit.problem, fit.runs.values[:, :2]
     if not (schedules := problem.features.schedules()):
         return fit
 
-    def start(schedule: Schedule | None) -> Fit:
+    def start(schedule: Schedule | None) -> FrontierFit:
         features = problem.features.with_schedule(schedule)
         usual = Covariance.usual(features(fit.runs.strategies[:1]).shape[1], problem.moments)
         return replace(fit, features=features, covariances=(usual,) * len(fit.covariances))

@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from locum.decision.regret import Limit
-from locum.emulators.gp.integrated import Sites, keys_of, waves_of
+from locum.decision.regret import OutputLimit
+from locum.emulators.gp.integrated import RunSites, keys_of, waves_of
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.problem.runs import NO_SEED, Runs
 from locum.problem.space import Domain
@@ -27,13 +27,13 @@ Draw: TypeAlias = tuple[int, float]  # a row of the sample, and the size of its 
 
 
 @dataclass(frozen=True)
-class Tolerance:
+class RegretTolerance:
     amount: float
     is_share: bool  # of the best strategy's gain over the reference; otherwise it is money
 
 
 @dataclass(frozen=True)
-class Training:
+class StrategyRuns:
     """The runs that the emulator learns from, and those that failed."""
 
     ids: Vector
@@ -47,8 +47,8 @@ class Training:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def take(self, rows: Mask | Indices) -> "Training":
-        return Training(*(each[rows] for each in vars(self).values()))
+    def take(self, rows: Mask | Indices) -> "StrategyRuns":
+        return StrategyRuns(*(each[rows] for each in vars(self).values()))
 
     @property
     def draws(self) -> Vector:
@@ -80,9 +80,9 @@ class FrontierProblem:
     space: StrategySpace
     sample: ParameterSample
     wtp: tuple[float, ...]
-    limits: tuple[Limit, ...]
+    limits: tuple[OutputLimit, ...]
     reference: Vector
-    tolerance: Tolerance
+    tolerance: RegretTolerance
     stochastic: bool
     seed: int
     common_seeds: bool = False
@@ -96,7 +96,7 @@ class FrontierProblem:
         return (*TOTALS, *self.limited)
 
     @cached_property
-    def relaxations(self) -> list[tuple[Limit, ...]]:
+    def relaxations(self) -> list[tuple[OutputLimit, ...]]:
         """For each limit, all the others."""
         return [tuple(each for each in self.limits if each != own) for own in self.limits]
 
@@ -144,23 +144,23 @@ class FrontierProblem:
     def _mean_waves(self) -> Vector:
         return self._waves(self.sample.points).mean(axis=0)
 
-    def sites(self, x: Matrix, remoteness: Vector, runs: Training) -> Sites:
+    def sites(self, x: Matrix, remoteness: Vector, runs: StrategyRuns) -> RunSites:
         noise = np.full(len(runs), float(self.stochastic))
         if own := self.space.domain.individuals:
             noise = own.usual / runs.sizes
         z, waves = self.standardised(runs.parameters), self._waves(runs.parameters)
-        return Sites(x, remoteness, z, waves - self._mean_waves, runs.seeds, noise)
+        return RunSites(x, remoteness, z, waves - self._mean_waves, runs.seeds, noise)
 
-    def planned(self, strategies: Matrix, draws: Sequence[Draw]) -> Training:
+    def planned(self, strategies: Matrix, draws: Sequence[Draw]) -> StrategyRuns:
         """Runs that are yet to be made, one for each strategy and its draw."""
         rows, sizes = np.reshape(draws, (-1, 2)).T
         has_seeds = self.stochastic and not self.common_seeds
         seeds = {draw: run_seed(self.seed, "frontier", *draw) * has_seeds for draw in set(draws)}
         parameters = self.sample.points[rows.astype(int) % len(self.sample.points)]
         own, blank = np.array([seeds[draw] for draw in draws], float), np.zeros(len(rows))
-        return Training(blank, strategies, parameters, own, sizes, blank[:, None], blank > 0)
+        return StrategyRuns(blank, strategies, parameters, own, sizes, blank[:, None], blank > 0)
 
-    def read(self, runs: Runs) -> Training:
+    def read(self, runs: Runs) -> StrategyRuns:
         """Its own runs; and those of a table or of an earlier search, where they could be draws."""
         domain, free = self.space.domain, len(self.space.parameters.names)
         points = runs.points(domain.names)
@@ -179,4 +179,6 @@ class FrontierProblem:
         seeds *= self.stochastic and not self.common_seeds
         sizes = domain.individuals.of(runs) if domain.individuals else np.zeros(len(runs))
         values, worked = runs.values(self.outputs), runs.usable(self.outputs)
-        return Training(runs.ids, points[:, free:], points[:, :free], seeds, sizes, values, worked)
+        return StrategyRuns(
+            runs.ids, points[:, free:], points[:, :free], seeds, sizes, values, worked
+        )

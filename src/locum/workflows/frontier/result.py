@@ -9,11 +9,11 @@ from locum.emulators.threads import one_thread
 from locum.problem.categories import as_given, declared
 from locum.problem.errors import LocumError, listed
 from locum.workflows.driver import Outcome
-from locum.workflows.frontier.choice import SURE, Choice
+from locum.workflows.frontier.choice import SURE, StrategyChoice
 from locum.workflows.frontier.problem import FrontierProblem
-from locum.workflows.frontier.state import State
+from locum.workflows.frontier.state import FrontierState
 from locum.workflows.frontier.strategy import MAX_WIDENING, Assessment, assess, can_be_fitted
-from locum.workflows.frontier.tables import MAX_SHORTLIST, Tables
+from locum.workflows.frontier.tables import MAX_SHORTLIST, FrontierTables
 from locum.workflows.model_checks import FAILED
 from locum.workflows.options import Options
 from locum.workflows.result import Check, Result
@@ -34,8 +34,8 @@ def conclude(problem: FrontierProblem, outcome: Outcome, options: Options, budge
             f"compare strategies.\n{advice}"
         )
     with one_thread():
-        now = assess(problem, runs, State.of(outcome.notes))
-        tables = Tables(now)
+        now = assess(problem, runs, FrontierState.of(outcome.notes))
+        tables = FrontierTables(now)
         checks = [_failed_runs(now), *[_limits(now, advice)] * bool(problem.limits)]
         if tables.choices:
             checks += [_regret(now, options, advice), _confirmation(now, advice)]
@@ -78,7 +78,7 @@ def _limits(now: Assessment, advice: str) -> Check:
     nearest = f"{problem.space.describe(found.strategies[choice.winner])}, with {listed(has)}"
     if choice.is_impossible:
         finding = (
-            f"No strategy has {wanted}, so there is no best one. The likeliest to is {nearest}. "
+            f"No strategy has {wanted}, so there is no best one. The nearest is {nearest}. "
             "Relax the limits, or widen the settings."
         )
         return Check("limits", False, finding, "setup")
@@ -102,7 +102,7 @@ def _regret(now: Assessment, options: Options, advice: str) -> Check:
     return Check("regret", False, finding)
 
 
-def _other_remedy(now: Assessment, choice: Choice) -> str:
+def _other_remedy(now: Assessment, choice: StrategyChoice) -> str:
     found, problem = now.found, now.found.fit.problem
     if choice.doubts[:, 1:].sum() > choice.doubts[:, 0].sum():
         row = choice.contenders[choice.doubts[:, 1:].sum(axis=1).argmax()]
@@ -142,7 +142,7 @@ def _unseen_runs(now: Assessment, advice: str) -> Check:
     return Check("unseen runs", False, f"Too few runs have tested the error bars. {advice}")
 
 
-def _cautions(tables: Tables) -> list[str]:
+def _cautions(tables: FrontierTables) -> list[str]:
     problem, cautions = tables.problem, []
     for each in tables.choices:
         at = f"At a willingness to pay of {problem.wtp[each.column]:,.10g},"
@@ -174,7 +174,7 @@ def _cautions(tables: Tables) -> list[str]:
     return cautions
 
 
-def _details(tables: Tables) -> dict[str, Any]:
+def _details(tables: FrontierTables) -> dict[str, Any]:
     problem, now, found = tables.problem, tables.now, tables.found
     space, own, schedule = problem.space, problem.tolerance, found.fit.features.schedule
     cost, effect = found.benefits[tables.reference, -2:].tolist()

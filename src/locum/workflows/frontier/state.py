@@ -8,7 +8,7 @@ from locum.workflows.strategy import Notes
 
 
 @dataclass(frozen=True)
-class State:
+class FrontierState:
     rounds: int = 0
     drawn: int = 0  # rows of the sample that have been used
     size: float = 0.0  # of the latest runs, if locum chooses it
@@ -27,12 +27,12 @@ class State:
     schedule_runs: int = 0  # from which it was chosen
 
     @staticmethod
-    def of(notes: Notes) -> "State":
+    def of(notes: Notes) -> "FrontierState":
         draws = {
             name: [(int(row), float(size)) for row, size in notes.get(name, ())]
             for name in ("draws", "confirming")
         }
-        return State(**{name: notes[name] for name in STORED if name in notes} | draws)
+        return FrontierState(**{name: notes[name] for name in STORED if name in notes} | draws)
 
     def notes(self) -> Notes:
         return {name: getattr(self, name) for name in STORED}

@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from locum.decision.regret import Limit
+from locum.decision.regret import OutputLimit
 from locum.emulators.gp.integrated import IntegratedProcess, keys_of
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Indices, Mask, Matrix
 from locum.problem.runs import Runs
 from locum.workflows.frontier import confirmation
 from locum.workflows.frontier.acquisition import candidate_rows, pick_runs
-from locum.workflows.frontier.choice import Choice, choose, sure_to_meet
+from locum.workflows.frontier.choice import StrategyChoice, choose, sure_to_meet
 from locum.workflows.frontier.confirmation import Confirmation, rivals
 from locum.workflows.frontier.fit import fit_runs
-from locum.workflows.frontier.problem import Draw, FrontierProblem, Training
-from locum.workflows.frontier.state import State
+from locum.workflows.frontier.problem import Draw, FrontierProblem, StrategyRuns
+from locum.workflows.frontier.state import FrontierState
 from locum.workflows.frontier.survey import Survey, survey
 from locum.workflows.sample_emulation.sizing import NOISE_FREE, next_round
 from locum.workflows.size_advice import MIN_NOISE_SHARE
@@ -45,16 +45,16 @@ MAX_SIZE_GROWTH = 4.0  # in one round, since the need for individuals is itself 
 class Assessment:
     """All that the runs so far say."""
 
-    runs: Training
-    state: State
+    runs: StrategyRuns
+    state: FrontierState
     found: Survey
-    choices: list[Choice]
+    choices: list[StrategyChoice]
     # By the column of a willingness to pay and a limit: the choice without that limit.
-    relaxed: dict[tuple[int, Limit], Choice]
+    relaxed: dict[tuple[int, OutputLimit], StrategyChoice]
     confirmation: Confirmation
 
     @property
-    def unsettled(self) -> list[Choice]:
+    def unsettled(self) -> list[StrategyChoice]:
         return [each for each in (*self.choices, *self.relaxed.values()) if not each.is_settled]
 
     @property
@@ -87,12 +87,12 @@ class Assessment:
         return float(np.average(shares, weights=weights)) if weights else 0.0
 
 
-def can_be_fitted(runs: Training, is_complete: bool) -> bool:
+def can_be_fitted(runs: StrategyRuns, is_complete: bool) -> bool:
     """A tiny space with no uncertainty has a complete first design of very few runs."""
     return bool(runs.worked.sum() >= (np.clip(len(runs), 2, MIN_RUNS) if is_complete else MIN_RUNS))
 
 
-def assess(problem: FrontierProblem, runs: Training, state: State) -> Assessment:
+def assess(problem: FrontierProblem, runs: StrategyRuns, state: FrontierState) -> Assessment:
     """The same runs and the state that this returns give the same assessment again."""
     fit, state = fit_runs(problem, runs.take(runs.worked), state)
     rng, space = np.random.default_rng([problem.seed, len(runs)]), problem.space
@@ -130,7 +130,7 @@ class RegretSearch:
     ) -> Propose | Wait | Stop:
         if len(pending):
             return Wait()
-        state, known = State.of(notes), self.problem.read(runs)
+        state, known = FrontierState.of(notes), self.problem.read(runs)
         if not state.rounds:
             return self._first_design(known, rng)
         if not can_be_fitted(known, True):
@@ -138,7 +138,7 @@ class RegretSearch:
         with one_thread():
             now = assess(self.problem, known, state)
             move = self._next(now, n, rng)
-        return move if move and len(move.points) else Stop(CONVERGED, now.state.notes())
+        return move or Stop(CONVERGED, now.state.notes())
 
     def _next(self, now: Assessment, n: int, rng: Generator) -> Propose | None:
         if now.is_tested and now.choices[0].is_impossible:
@@ -147,14 +147,14 @@ class RegretSearch:
         if now.is_tested and not now.unsettled:
             if now.is_confirmed:
                 return None
-            if len((move := self._confirm(now, rng)).points):
+            # With few values of the parameters, the runs that confirm it may have been made.
+            if len((move := self._confirm(now)).points) or not state.confirming:
                 return move
             state = replace(state, confirming=[], additions=0)  # they refuted it, or failed
-        if not len((move := self._round(now, state, n, rng)).points):
-            return self._confirm(now, rng)  # every contender has been run, at the only draw
-        return move
+        move = self._round(now, state, n, rng)
+        return move if len(move.points) else None
 
-    def _first_design(self, known: Training, rng: Generator) -> Propose:
+    def _first_design(self, known: StrategyRuns, rng: Generator) -> Propose:
         """Strategies that lie far apart, and the reference at a few of their draws."""
         problem, members = self.problem, self.problem.space.members
         x = problem.features(members)
@@ -167,7 +167,7 @@ class RegretSearch:
         at = [*(draw for draw in draws for _ in range(RUNS_PER_DRAW)), *draws[:3]]
         return self._propose(strategies, at, known, state, "")
 
-    def _round(self, now: Assessment, state: State, n: int, rng: Generator) -> Propose:
+    def _round(self, now: Assessment, state: FrontierState, n: int, rng: Generator) -> Propose:
         problem, found = self.problem, now.found
         count = max(ROUND_RUNS, round(ROUND_GROWTH * len(now.runs)), n)
         choices = now.unsettled or now.choices
@@ -196,7 +196,7 @@ class RegretSearch:
         ]
         return self._after(now, strategies, at, replace(state, draws=[*state.draws, *new]))
 
-    def _confirm(self, now: Assessment, rng: Generator) -> Propose:
+    def _confirm(self, now: Assessment) -> Propose:
         state, found = now.state, now.found
         rows = [each.winner for each in now.choices]
         if state.confirming:
@@ -229,8 +229,8 @@ class RegretSearch:
         return next_round(own, sizes, excess, count, size, MAX_SIZE_GROWTH * size, count).size
 
     def _fresh(
-        self, state: State, count: int, known: Training | None = None
-    ) -> tuple[list[Draw], State]:
+        self, state: FrontierState, count: int, known: StrategyRuns | None = None
+    ) -> tuple[list[Draw], FrontierState]:
         """The next rows of the sample, but for any at which `known` runs were made.
 
         Where the parameters take few values, no row can be new, and none is passed over.
@@ -242,7 +242,7 @@ class RegretSearch:
         draws = [(int(row), state.size) for row in rows[:count]]
         return draws, replace(state, drawn=draws[-1][0] + 1)
 
-    def _first_draws(self, count: int) -> tuple[list[Draw], State]:
+    def _first_draws(self, count: int) -> tuple[list[Draw], FrontierState]:
         """Half are ordinary. The rest reach the tails, and every value of a category."""
         sample, own = self.problem.sample, self.problem.space
         size = float(own.domain.individuals.pilot) if own.domain.individuals else 0.0
@@ -253,10 +253,10 @@ class RegretSearch:
         drawn = count - len(rows) + (count - count // 2)
         rows = np.union1d(np.r_[rows, rare], np.arange(drawn))
         draws = [(int(row), size) for row in rows]
-        return draws, State(drawn=drawn, size=size, draws=draws)
+        return draws, FrontierState(drawn=drawn, size=size, draws=draws)
 
     def _after(
-        self, now: Assessment, strategies: Matrix, draws: Sequence[Draw], state: State
+        self, now: Assessment, strategies: Matrix, draws: Sequence[Draw], state: FrontierState
     ) -> Propose:
         winners = {each.winner for each in (*now.choices, *now.relaxed.values())}
         leaders = now.found.strategies[sorted(winners)].tolist()
@@ -267,7 +267,12 @@ class RegretSearch:
         return self._propose(strategies, draws, now.runs, state, news)
 
     def _propose(
-        self, strategies: Matrix, draws: Sequence[Draw], known: Training, state: State, news: str
+        self,
+        strategies: Matrix,
+        draws: Sequence[Draw],
+        known: StrategyRuns,
+        state: FrontierState,
+        news: str,
     ) -> Propose:
         plan = self.problem.planned(strategies, draws)
         # An earlier search may have made the first design. It is then asked for at no cost.
@@ -286,7 +291,7 @@ def history_rows(now: Assessment) -> list[list[float | None]]:
     ]
 
 
-def _are_new(plan: Training, known: Training) -> Mask:
+def _are_new(plan: StrategyRuns, known: StrategyRuns) -> Mask:
     """Which planned runs repeat neither an earlier one of the plan nor one that has been made."""
     both = [np.column_stack([keys_of(each.strategies), each.draws]) for each in (known, plan)]
     first = np.unique(np.vstack(both), axis=0, return_index=True)[1]

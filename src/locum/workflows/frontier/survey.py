@@ -9,10 +9,10 @@ from numpy.random import Generator
 from scipy.spatial import KDTree
 from scipy.special import log_ndtr
 
-from locum.decision.regret import Limit, normal_draws
+from locum.decision.regret import OutputLimit, normal_draws
 from locum.emulators.gp.integrated import Explained, IntegratedProcess, keys_of
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
-from locum.workflows.frontier.fit import Fit
+from locum.workflows.frontier.fit import FrontierFit
 
 AT_ONCE = 1024  # strategies, whose covariances with the runs then stay in the processor's cache
 
@@ -61,7 +61,7 @@ class Belief:
 class Survey:
     """A row for each *programme*: the strategies that the emulator holds to be the same."""
 
-    fit: Fit
+    fit: FrontierFit
     candidates: Matrix  # strategies
     programmes: Indices  # the row of each candidate
     strategies: Matrix  # the first candidate of each programme
@@ -89,7 +89,7 @@ class Survey:
         found = self.fit.sd(0, column) * np.sqrt(self.belief(0, rows, origin).variance)
         return np.where(rows == origin, 0.0, found)
 
-    def log_chance(self, limits: Sequence[Limit]) -> Vector:
+    def log_chance(self, limits: Sequence[OutputLimit]) -> Vector:
         """That each programme meets these limits, whose errors are taken as independent."""
         total = np.where(self.is_open, 0.0, -np.inf)
         for limit in limits:
@@ -100,7 +100,7 @@ class Survey:
         return total
 
 
-def survey(fit: Fit, candidates: Matrix, dropped: Matrix) -> Survey:
+def survey(fit: FrontierFit, candidates: Matrix, dropped: Matrix) -> Survey:
     """Strategies that lie nearer to a `dropped` one than to any that worked are not open."""
     every = fit.features(candidates)
     keys, first, programmes = np.unique(keys_of(every), return_index=True, return_inverse=True)
@@ -125,13 +125,13 @@ def survey(fit: Fit, candidates: Matrix, dropped: Matrix) -> Survey:
     return Survey(fit, candidates, programmes, candidates[first], x, *found)
 
 
-def _leaders(fit: Fit) -> Indices:
+def _leaders(fit: FrontierFit) -> Indices:
     """For each willingness to pay, the best of the runs that are not remote."""
     near = np.flatnonzero(fit.remoteness <= np.median(fit.remoteness))
     return near[fit.run_means[0][near, :-2].argmax(axis=0)]
 
 
-def _predicted(fit: Fit, x: Matrix, noted: Vector, leaders: list[Belief]) -> list[Matrix]:
+def _predicted(fit: FrontierFit, x: Matrix, noted: Vector, leaders: list[Belief]) -> list[Matrix]:
     crosses = [each.with_means(x) for each in fit.processes]
     means = [each.mean(cross) for each, cross in zip(fit.processes, crosses, strict=True)]
     remoteness = np.where(np.isnan(noted), fit.remoteness_of(means), noted)

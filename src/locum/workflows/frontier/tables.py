@@ -13,7 +13,7 @@ from locum.decision.regret import LEVEL, efficient
 from locum.files.category_columns import with_values
 from locum.problem.arrays import Indices, Mask, Matrix
 from locum.problem.categories import categories_in, input_of
-from locum.workflows.frontier.choice import SURE, Choice, sure_to_meet
+from locum.workflows.frontier.choice import SURE, StrategyChoice, sure_to_meet
 from locum.workflows.frontier.problem import TOTALS, FrontierProblem
 from locum.workflows.frontier.strategy import Assessment, history_rows
 from locum.workflows.frontier.survey import Survey
@@ -35,7 +35,7 @@ TOLD_APART = float(ndtri((1 + LEVEL) / 2))  # standard errors
 
 
 @dataclass(frozen=True)
-class Tables:
+class FrontierTables:
     now: Assessment
 
     def all(self) -> dict[str, pd.DataFrame]:
@@ -51,7 +51,7 @@ class Tables:
         return self.found.fit.problem
 
     @cached_property
-    def choices(self) -> list[Choice]:
+    def choices(self) -> list[StrategyChoice]:
         return [each for each in self.now.choices if each.is_allowed]
 
     @cached_property
@@ -117,7 +117,7 @@ class Tables:
         ends = {"wtp_from": np.nan_to_num(icers), "wtp_to": np.append(icers, np.inf)[1:]}
         return self.rows(rows, ends, {})
 
-    def close_to(self, choice: Choice) -> tuple[Indices, Matrix]:
+    def close_to(self, choice: StrategyChoice) -> tuple[Indices, Matrix]:
         """The contenders that cannot be told from the winner, with loss, its se, and p_best."""
         found, rows = self.found, choice.contenders
         loss = found.benefits[choice.winner, choice.column] - found.benefits[rows, choice.column]
@@ -151,7 +151,7 @@ class Tables:
         rows = [row for each in self.choices for row in self._profile(each)]
         return pd.DataFrame(rows, columns=columns)
 
-    def _profile(self, choice: Choice) -> Iterator[list[Any]]:
+    def _profile(self, choice: StrategyChoice) -> Iterator[list[Any]]:
         found, space, names = self.found, self.problem.space, self.problem.space.names
         benefit, winner = found.benefits[:, choice.column], found.strategies[choice.winner]
         losses = np.where(self.allowed, benefit[choice.winner] - benefit, np.inf)[found.programmes]
@@ -175,7 +175,7 @@ class Tables:
                 single = [alone[k] if exists[k] else np.nan, bool(exists[k] and meets[k])]
                 yield [self.problem.wtp[choice.column], name, str(shown[k]), *known, *single]
 
-    def _alone(self, strategies: Matrix, choice: Choice) -> tuple[Any, Mask]:
+    def _alone(self, strategies: Matrix, choice: StrategyChoice) -> tuple[Any, Mask]:
         """Their losses, and whether they are expected to meet the limits."""
         means, meets = self.found.fit.means(self.found.fit.features(strategies)), True
         for limit in self.problem.limits:

@@ -1,0 +1,229 @@
+"""`locum frontier`, on a model whose expectations are known in closed form."""
+
+import itertools
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import locum
+
+PARAMETERS = {
+    "risk": {"distribution": "lognormal", "meanlog": 0, "sdlog": 0.4},
+    "price": {"distribution": "gamma", "mean": 10, "sd": 2},
+    "utility": {"distribution": "beta", "mean": 0.8, "sd": 0.05},
+}
+SETTINGS = {"dose": {"low": 0, "high": 12, "integer": True}, "drug": {"values": ["old", "new"]}}
+CONSTRAINT = 'drug == "old" or dose <= 9'
+KEYS = {"wtp": 1000, "reference": {"dose": 0}}
+CALLS = []
+
+
+def model(x):
+    CALLS.append(dict(x))
+    strength, dearness = {"old": (1, 1), "new": (1.2, 1.5)}[x["drug"]]
+    return {
+        "cost": 500 + x["dose"] * x["price"] * dearness,
+        "effect": 20 * x["utility"] - 0.2 * x["risk"] ** 2 * strength * np.expm1(-x["dose"] / 4),
+        "visits": x["dose"] * x["price"] / 10,
+        "dose_given": x["dose"],
+    }
+
+
+def truth():
+    """The model is linear in price, utility and the square of risk."""
+    means = {"risk": np.exp(0.4**2), "price": 10, "utility": 0.8}
+    pairs = [
+        (d, g) for d, g in itertools.product(range(13), ["old", "new"]) if g == "old" or d < 10
+    ]
+    rows = [{"dose": d, "drug": g} | model(means | {"dose": d, "drug": g}) for d, g in pairs]
+    table = pd.DataFrame(rows).set_index(["dose", "drug"])
+    benefit = 1000 * table.effect - table.cost
+    return table.assign(gain=benefit - benefit[0, "old"])
+
+
+def study(out, simulator=model, parameters=PARAMETERS, settings=SETTINGS, **keys):
+    constraints = keys.pop("constraints", [CONSTRAINT])
+    own = {"settings": settings, "constraints": constraints, "frontier": KEYS | keys}
+    return locum.Study(simulator, parameters, out=out, quiet=True, **own)
+
+
+def failed(result):
+    return [check["name"] for check in result.summary["checks"] if not check["passed"]]
+
+
+def chosen(result):
+    return tuple(result.best.loc[0, ["dose", "drug"]])
+
+
+@pytest.fixture(autouse=True)
+def no_figures(monkeypatch):
+    """tests/report draws them, which takes most of a small search's time."""
+    monkeypatch.setattr("locum.study.session.Session.report", lambda self, formats=(): None)
+
+
+@pytest.fixture(scope="module")
+def limited(tmp_path_factory):
+    CALLS.clear()
+    out = tmp_path_factory.mktemp("limited")
+    return study(out, at_most={"visits": 4.5}).frontier(), list(CALLS), out
+
+
+def test_it_finds_the_best_within_a_limit_and_what_the_limit_costs(limited):
+    (result, calls, out), known = limited, truth()
+    allowed = known[known.visits <= 4.5]
+    best, limit = result.best.iloc[0], result.tables["limits"].iloc[0]
+    assert result.trusted and chosen(result) == allowed.gain.idxmax()
+    assert best.regret <= best.tolerance == pytest.approx(best.gain / 100)
+    assert best.gain == pytest.approx(allowed.gain.max(), rel=0.03)
+    assert best.net_benefit == pytest.approx(1000 * best.effect - best.cost)
+    assert limit.net_benefit_lost == pytest.approx(known.gain.max() - allowed.gain.max(), abs=2)
+    assert limit.expected == pytest.approx(4, rel=0.01)
+    assert all(x["drug"] == "old" or x["dose"] <= 9 for x in calls)
+    assert result.summary["runs"] == len(calls) and result.summary["strategies"] == len(known)
+    assert json.loads((out / "frontier/summary.json").read_text())["best"][0]["drug"] == best.drug
+
+
+def test_the_frontier_has_the_winner_between_its_icers(limited):
+    result, known = limited[0], truth()
+    table, steps = result.frontier.set_index(["dose", "drug"]), result.tables["by_wtp"]
+    true = known.loc[table.index]
+    assert (true.visits <= 4.5).all() and (np.diff(table.icer[1:]) >= 0).all()
+    assert list(table.icer[1:]) == pytest.approx(
+        list((true.cost.diff() / true.effect.diff())[1:]), rel=0.1
+    )
+    (at,) = steps.query("wtp_from <= 1000 < wtp_to").itertuples()
+    assert (at.dose, at.drug) == chosen(result) == tuple(result.shortlist.loc[0, ["dose", "drug"]])
+
+
+def test_confirming_runs_and_profiles_give_the_true_differences(limited):
+    result, gain = limited[0], truth().gain
+    runs, top = result.tables["confirmation"].set_index(["dose", "drug"]), gain[chosen(result)]
+    assert set(runs.role) == {"rival", "reference"} and (runs.pairs == 6).all()
+    assert list(runs.observed) == pytest.approx(list(top - gain[runs.index]), abs=0.03 * top)
+    doses = result.tables["profiles"].query("setting == 'dose'")
+    assert list(doses.loss[:5]) == pytest.approx(
+        [top - gain[d].max() for d in range(5)], abs=0.03 * top
+    )
+    assert doses.loss[5:].isna().all()
+
+
+def test_a_search_that_is_cut_resumes_to_the_same_answer(limited, tmp_path):
+    CALLS.clear()
+    own = study(tmp_path, at_most={"visits": 4.5})
+    cut = own.frontier(max_runs=60)
+    assert cut.summary["stopped"] == "budget" and "confirmation" in failed(cut)
+    whole = own.frontier()
+    assert whole.trusted and chosen(whole) == chosen(limited[0])
+    made = len(CALLS)
+    pd.testing.assert_frame_equal(own.frontier().best, whole.best)
+    assert len(CALLS) == made == whole.summary["runs"]
+
+
+def test_it_works_through_ask_and_tell(tmp_path):
+    own = study(tmp_path, {})
+    while len(rows := own.ask(100, "frontier")):
+        own.tell(rows.join(pd.DataFrame(map(model, rows.to_dict("records")), rows.index)))
+    result, gain = own.frontier(), truth().gain
+    assert result.trusted and gain.max() - gain[chosen(result)] <= result.best.regret[0]
+
+
+def test_a_limit_that_no_strategy_meets_gives_no_choice(tmp_path):
+    result = study(tmp_path, at_least={"visits": 20}).frontier()
+    assert failed(result) == ["limits"] and result.best.empty and result.frontier.empty
+    assert result.summary["stopped"] == "converged" and result.summary["runs"] < 120
+    assert result.tables["limits"].expected[0] == pytest.approx(12, rel=0.05)
+
+
+def test_an_output_that_is_certain_may_equal_its_limit(tmp_path):
+    result = study(tmp_path, at_most={"dose_given": 3}).frontier()
+    assert result.trusted and chosen(result) == (3, "new")
+
+
+def test_it_stops_when_nothing_beats_the_reference(tmp_path):
+    result = study(tmp_path, wtp=50).frontier()
+    assert result.trusted and chosen(result)[0] == 0 and result.summary["runs"] < 150
+
+
+def test_with_no_uncertainty_a_tiny_space_is_run_once(tmp_path):
+    fixed = {name: {"distribution": "fixed", "value": 1} for name in PARAMETERS}
+    settings = SETTINGS | {"dose": {"values": [0, 5]}}
+    result = study(tmp_path, parameters=fixed, settings=settings).frontier()
+    assert result.trusted and chosen(result) == (5, "new") and result.summary["runs"] == 5
+
+
+def test_a_rare_value_of_a_category_is_not_missed(tmp_path):
+    def harmful(x):
+        found = model(x)
+        return found | {"cost": found["cost"] + 9000 * (x["harm"] == "yes" and x["drug"] == "new")}
+
+    harm = {"harm": {"values": ["no", "yes"], "probabilities": [0.995, 0.005]}}
+    result = study(tmp_path, harmful, PARAMETERS | harm).frontier()
+    assert truth().gain.idxmax()[1] == "new" and chosen(result)[1] == "old" and result.trusted
+
+
+def test_strategies_at_which_the_model_fails_are_left_out_and_cost_trust(tmp_path):
+    def failing(x):
+        return model(x) | ({"cost": np.nan} if x["drug"] == "new" and x["dose"] > 4 else {})
+
+    result = study(tmp_path, failing).frontier(max_runs=200)
+    assert "failed runs" in failed(result) and chosen(result)[1] == "old"
+
+
+def test_a_constraint_with_a_parameter_holds_in_every_run(tmp_path):
+    CALLS.clear()
+    parameters = PARAMETERS | {"price": {"distribution": "uniform", "low": 5, "high": 15}}
+    own = study(tmp_path, parameters=parameters, constraints=["dose * price <= 50"])
+    assert chosen(own.frontier()) == (3, "new") and max(x["dose"] for x in CALLS) == 3
+
+
+def test_it_chooses_the_sizes_of_a_stochastic_model(tmp_path):
+    def noisy(x, seed):
+        rng = np.random.default_rng([seed, int(x["dose"]), x["drug"] == "new"])
+        found, noise = model(x), rng.standard_normal(2) / np.sqrt(x["n"])
+        return {"cost": found["cost"] + 300 * noise[0], "effect": found["effect"] + noise[1]}
+
+    sizes = {"input": "n", "low": 1000, "high": 10_000_000}
+    result, gain = study(tmp_path, {"python": noisy, "individuals": sizes}).frontier(), truth().gain
+    assert result.trusted and gain.max() - gain[chosen(result)] <= result.best.regret[0]
+    assert result.summary["run_sizes"][1] > 4 * result.summary["run_sizes"][0]
+
+
+def test_calibrated_parameters_come_from_the_posterior_and_all_runs_both(tmp_path):
+    targets = pd.DataFrame({"name": ["seen"], "value": [0.5], "se": [0.02]})
+    parameters = {name: keys | {"calibrate": name == "risk"} for name, keys in PARAMETERS.items()}
+    keys = {"settings": SETTINGS, "frontier": KEYS | {"simulator": {"python": model}}}
+    own = locum.Study(
+        lambda x: {"seen": x["risk"]}, parameters, targets, out=tmp_path, quiet=True, **keys
+    )
+    with pytest.raises(locum.InputError, match="calibrate"):
+        own.frontier()
+    assert list(own.all().analyses.analysis) == ["calibrate", "frontier"]
+    result = own.frontier()
+    assert result.trusted and chosen(result) == (1, "old")  # under the prior it is (7, "new")
+    assert "posterior" in [check["name"] for check in result.summary["checks"]]
+
+
+@pytest.mark.parametrize(
+    ("keys", "place"),
+    [
+        ({"reference": {"dose": 13}}, "reference.dose"),
+        ({"reference": {"dose": 1.5}}, "reference.dose"),
+        ({"reference": {"doze": 1}}, "reference.doze"),
+        ({"reference": {"drug": "newer"}}, "reference.drug"),
+        ({"reference": {"dose": 11, "drug": "new"}}, "frontier.reference"),
+        ({"constraints": ['drug == "old"', "dose < 1"]}, "only one"),
+        ({"settings": None, "constraints": []}, "settings"),
+        ({"wtp": []}, "wtp"),
+        ({"tolerance": "0%"}, "tolerance"),
+        ({"at_most": {"dose": 3}}, "at_most"),
+        ({"at_most": {"visits": 3}, "at_least": {"visits": 4}}, "at_least"),
+        ({"model": "psa"}, "frontier.model"),
+    ],
+)
+def test_bad_input_is_refused_before_any_run(keys, place, tmp_path):
+    CALLS.clear()
+    with pytest.raises(locum.InputError, match=place):
+        study(tmp_path, **keys).frontier()
+    assert not CALLS
