@@ -3,6 +3,7 @@
 import runpy
 import sys
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from locum import InputError
+from locum.files.category_columns import with_values
+from locum.inference.error_model import ErrorModel
+from locum.problem.target_rows import build_targets
 from locum.study.spec.loading import build_definition
+from locum.workflows.calibrate.diagnostics import fit_check, fit_table
 
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 STUDY = {"simulator": {"python": "model.py:simulate"}, "parameters": {"a": {"low": 0, "high": 1}}}
@@ -247,3 +252,47 @@ def test_ranges_that_no_parameters_satisfy_fail_the_fit(case, tmp_path):
 def test_an_option_that_cannot_be_right_is_refused(case, tmp_path, name, options):
     with pytest.raises(InputError, match=next(iter(options))):
         case(name).study(tmp_path).calibrate(**options)
+
+
+def counts_beside(model, truth, likelihood, dispersion, rng):
+    """The check on the fit, with the dispersion at which the model is likeliest."""
+    size = np.full(len(model), 20_000)
+    if likelihood == "negbin":
+        given = {"events": rng.poisson(rng.gamma(dispersion, truth * size / dispersion))}
+    else:
+        given = {
+            "events": rng.binomial(size, rng.beta(dispersion * truth, dispersion * (1 - truth)))
+        }
+    given |= {"exposure" if likelihood == "negbin" else "n": size, "likelihood": likelihood}
+    targets = build_targets(given | {"name": [f"y_{k}" for k in range(len(model))]})
+    errors, unknowns = ErrorModel(targets), np.linspace(0, 1, 40)[:, None]
+    best = errors.log_likelihood(np.tile(model, (40, 1)), unknowns).argmax()
+    return fit_check(targets, model[None], 1, errors.with_estimates(targets, unknowns[[best]]))
+
+
+@pytest.mark.parametrize(("likelihood", "factor"), [("negbin", 1), ("betabinom", 200)])
+def test_an_estimated_dispersion_does_not_hide_a_systematic_miss(likelihood, factor):
+    rng, truth = np.random.default_rng(0), np.geomspace(0.003, 0.01, 12)
+    for model in (3 * truth, truth / 3, truth[::-1]):
+        assert not counts_beside(model, truth, likelihood, 50 * factor, rng).passed
+    for rates, dispersion in product((truth, truth / 100), (0.5, 5, 50, 1e4)):
+        assert counts_beside(rates, rates, likelihood, dispersion * factor, rng).passed
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "more", "header"),
+    [
+        ("dispersion", {"low": 0, "high": 3}, {}, "dispersion"),
+        ("likelihood", {"low": 0, "high": 3}, {}, "likelihood"),
+        ("likelihood", {"low": 0, "high": 3}, {"dispersion": 7}, "likelihood_setting"),
+        ("size", {"low": 0, "high": 3}, {}, "size"),
+        ("group", {"values": [1, 2]}, {}, "group_setting"),
+        ("stage", {"values": [1, 2]}, {}, "stage_setting"),
+    ],
+)
+def test_a_setting_has_a_suffix_only_where_its_name_is_taken(load, name, keys, more, header):
+    rows = pd.DataFrame({"name": "y", "events": 4, "exposure": 20, name: [1, 2]} | more)
+    targets = load(rows.to_csv(index=False), settings={name: keys}).targets
+    fit = with_values(fit_table(targets, np.ones((5, 2))))
+    assert fit.columns.is_unique and fit.columns[-1] == header and list(fit[header]) == [1, 2]
+    assert list(fit["label"]) == [f"y at {name} = 1", f"y at {name} = 2"]

@@ -16,6 +16,7 @@ from scipy.special import betaincinv, gammaincinv
 from locum.problem.arrays import Vector
 from locum.problem.categories import (
     categories_in,
+    described,
     input_of,
     require_value,
 )
@@ -409,7 +410,7 @@ def _labels(rows: Sequence[Mapping[str, Any]]) -> tuple[str, ...]:
     labels: dict[str, None] = {}
     copies: Counter[str] = Counter()
     for row in rows:
-        at = ", ".join(f"{name} = {value:g}" for name, value in row["at"].items())
+        at = ", ".join(described(row["at"]))
         label = plain = f"{row['name']} at {at}" if at else row["name"]
         while label in labels:
             copies[plain] += 1

@@ -57,8 +57,13 @@ def is_validation(fit: Columns) -> Mask:
     return np.array(fit.text("use")) == "validate"
 
 
+def has_own(fit: Columns, column: str) -> bool:
+    """Whether the table has this column of locum's. Those after `z` are the user's settings."""
+    return column in fit.names[: fit.names.index("z")]
+
+
 def is_range(fit: Columns) -> Mask:
-    if "likelihood" not in fit.names:
+    if not has_own(fit, "likelihood"):
         return np.zeros(len(fit), bool)
     return np.array(fit.text("likelihood")) == RANGE
 
@@ -81,7 +86,7 @@ def range_end(colour: str, size: float) -> Style:
 
 def dispersion_column(fit: Columns) -> dict[str, list[str]]:
     """For a table of the targets, if any has a dispersion."""
-    if "dispersion" not in fit.names or np.isnan(fit.numbers("dispersion")).all():
+    if not has_own(fit, "dispersion") or np.isnan(fit.numbers("dispersion")).all():
         return {}
     return {"Dispersion": list(map(number, fit.numbers("dispersion")))}
 

@@ -15,6 +15,7 @@ from locum.report.targets import (
     agreement,
     group_figure,
     groups_with_x,
+    has_own,
     is_range,
     is_validation,
     labels_with_use,
@@ -84,7 +85,7 @@ def _residuals(fit: Columns) -> TargetResiduals:
     value, se, first, best, z = map(fit.numbers, ("value", "se", "first", "predicted", "z"))
     if np.all((se > 0) | is_range(fit)):
         unit, start = "standard errors", (first - value) / se
-        if "first_z" in fit.names:
+        if has_own(fit, "first_z"):
             start = fit.numbers("first_z")
         return TargetResiduals(start, z, CLOSE, "", f" {unit}", f"in {unit}")
     size = np.where((value == 0) | is_range(fit), np.nan, np.abs(value) / 100)

@@ -11,18 +11,26 @@ from scipy.special import chdtri, ndtri
 from locum.inference.bijectors import best_bijector, standard_scores
 from locum.inference.cut import group_labels, prior_groups
 from locum.problem.arrays import Mask, Matrix, Vector
+from locum.problem.categories import input_of
 from locum.problem.errors import listed
 from locum.problem.natural_range import NaturalRange, likelihood_range
 from locum.problem.prior import Prior
 from locum.problem.targets import Targets
 from locum.workflows.calibrate.discrete import probability_tables
-from locum.workflows.calibrate.likelihood_checks import interval_columns, range_finding
+from locum.workflows.calibrate.likelihood_checks import (
+    has_likelihood_columns,
+    interval_columns,
+    range_finding,
+    systematic_misses,
+)
 from locum.workflows.result import Check
 
 PRIOR_DRAWS = 4000  # they give the prior's mean to 0.016 sd
 RESULT_COLUMN = re.compile(
-    "name|label|group|use|value|se|low|high|z|likelihood|dispersion|output|(predicted|field)(_low|_high)?"
+    "name|label|group|use|value|se|low|high|z|output|(predicted|field)(_low|_high)?"
 )
+SHARED_WITH_SETTINGS = ("x", "stage", "first")  # only a setting of numbers can take their place
+LIKELIHOOD_COLUMNS = ("likelihood", "dispersion", "first_z")  # only with `has_likelihood_columns`
 MISFIT_CHANCE = 0.001  # the significance level: how often a right model is said not to fit
 # The rest set off cautions and never withhold trust. They are judgements of what is worth saying.
 EDGE_MASS, PILED_SHARE = (
@@ -108,12 +116,20 @@ def fit_table(
         "predicted_high": high * targets.scale,
         "z": targets.residuals(mean),
     }
-    return pd.DataFrame(columns | {setting_column(k): v for k, v in targets.settings.items()})
+    return pd.DataFrame(columns | setting_columns(targets.settings, targets))
 
 
-def setting_column(name: str) -> str:
-    """The setting's header in the tables of results."""
-    return f"{name}_setting" if RESULT_COLUMN.fullmatch(name) else name
+def setting_columns(settings: Mapping[str, Vector], targets: Targets) -> dict[str, Vector]:
+    """The settings by their headers in results, with a suffix where a name is taken."""
+    taken = LIKELIHOOD_COLUMNS if has_likelihood_columns(targets) else ()
+
+    def header(column: str) -> str:
+        name = input_of(column)
+        is_taken = name in taken or (name != column and name in SHARED_WITH_SETTINGS)
+        suffix = "_setting" if is_taken or RESULT_COLUMN.fullmatch(name) else ""
+        return name + suffix + column.removeprefix(name)
+
+    return {header(column): values for column, values in settings.items()}
 
 
 def best_chi_square(targets: Targets, predictions: Matrix) -> float:
@@ -121,8 +137,12 @@ def best_chi_square(targets: Targets, predictions: Matrix) -> float:
     return float(np.nansum(squares, axis=1).min())
 
 
-def fit_check(targets: Targets, predictions: Matrix, parameters: int) -> Check:
+def fit_check(
+    targets: Targets, predictions: Matrix, parameters: int, estimated: Targets | None = None
+) -> Check:
     """Whether some parameters meet the targets, all together and each one.
+
+    `estimated` are the same targets with their dispersions filled in.
 
     The best χ² among the draws lies above the true minimum, by more with more `parameters`, so
     none are taken off its degrees of freedom, and a few are added where they outnumber the targets.
@@ -130,12 +150,15 @@ def fit_check(targets: Targets, predictions: Matrix, parameters: int) -> Check:
     name, judged = "fit to the targets", ~targets.validate & np.isfinite(targets.se)
     count = int(judged.sum())
     ranges = range_finding(targets, predictions)
+    if estimated and (misses := systematic_misses(targets, estimated, predictions, MISFIT_CHANCE)):
+        return Check(name, False, misses, "fit")
     if ranges and not (ranges.passed and count):
         return Check(name, ranges.passed, ranges.finding, "fit")
     if not count:
-        return Check(
-            name, True, "No target has a stated error, so misfit is counted as noise.", "fit"
-        )
+        finding = "No target has a stated error, so misfit is counted as noise."
+        if estimated and targets.estimated_series():
+            finding += " The counts show no miss in their level or their trend."
+        return Check(name, True, finding, "fit")
     best = best_chi_square(targets, predictions)
     z = np.median(targets.residuals(predictions)[:, judged], axis=0)
     freedom = count + min(parameters, count) // 4

@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
+from locum.inference.observations import observe, series_and_times
 from locum.inference.posterior import EmulatedPosterior
-from locum.problem.arrays import Matrix
+from locum.problem.arrays import Matrix, Vector
 from locum.problem.errors import InputError, listed
-from locum.problem.targets import RANGE_SDS, Targets
+from locum.problem.targets import BETA_BINOMIAL, RANGE_SDS, Targets
 from locum.workflows.options import Options
 
 NORMAL_RULES = ("posterior", "field")  # acquisition rules that are derived for normal errors
@@ -16,6 +18,7 @@ MIN_USUAL_DISPERSION = 1.0
 MIN_INSIDE_SHARE = 0.025  # of a prediction's draws; with fewer, its 95% interval misses the range
 # The factor on the emulator's sds before ranges are given up, as in the search for other regions.
 CAUTION = 3.0
+REPLICATES = 2000  # of each count; they give the normal score of a usual one to 0.03
 
 
 class RangeFinding(NamedTuple):
@@ -59,11 +62,15 @@ def rules_out_ranges(posterior: EmulatedPosterior, states: Matrix) -> bool:
     return bool(worst.min() > CAUTION * RANGE_SDS)
 
 
+def has_likelihood_columns(targets: Targets) -> bool:
+    return bool((targets.is_range | targets.is_overdispersed).any())
+
+
 def interval_columns(targets: Targets) -> dict[str, Any]:
     """For `fit.csv`. An open end is empty. Only the likelihoods that need them add columns."""
     ends = {"low": targets.low, "high": targets.high}
     columns: dict[str, Any] = {k: np.where(np.isinf(end), np.nan, end) for k, end in ends.items()}
-    if (targets.is_range | targets.is_overdispersed).any():
+    if has_likelihood_columns(targets):
         columns |= {"likelihood": targets.likelihoods, "dispersion": targets.dispersion}
     return columns
 
@@ -89,6 +96,54 @@ def range_finding(targets: Targets, predictions: Matrix) -> RangeFinding | None:
         f"No parameters were found that satisfy all the ranges. At the nearest, "
         f"{listed(named, 4)}. Check those ranges and their units, or widen them or the priors.",
     )
+
+
+def systematic_misses(
+    targets: Targets, estimated: Targets, predictions: Matrix, chance: float
+) -> str:
+    """A finding, if a series of counts lies to one side of the model or drifts away from it.
+
+    An estimated dispersion grows to cover any miss, so the residuals' size says nothing. Their
+    level and their trend are judged against their own scatter instead, by t tests that together
+    fail a right model with this `chance`. That scatter is taken to be no less than a plain count's.
+    """
+    every = targets.estimated_series()
+    for _, rows in every:
+        own = estimated.take(rows)
+        scores = _count_scores(own, np.nan_to_num(predictions[:, rows]))
+        is_share = own.likelihoods[0] == BETA_BINOMIAL
+        inflation = 1 + (own.size if is_share else own.events) / (own.dispersion + is_share)
+        place = np.argsort(np.argsort(series_and_times(own)[1], kind="stable"))
+        axes = np.linalg.qr(np.vander(place, 2, increasing=True))[0].T
+        for count, axis in enumerate(axes[: len(rows) - 1], 1):
+            left, freedom = scores - axes[:count].T @ axes[:count] @ scores, len(rows) - count
+            sd = np.sqrt(max(left @ left / freedom, np.mean(1 / inflation)))
+            if abs(axis @ scores) / sd < -stdtrit(freedom, chance / len(every) / 4):
+                continue
+            ratio = (
+                predictions[:, rows].mean(axis=0) * own.scale / np.fmax(own.value, 0.5 / own.size)
+            )
+            first, last = place.argmin(), place.argmax()
+            how = (
+                f"is typically {np.median(ratio):.2g} times the counts of {listed(own.labels, 3)}"
+                if count == 1
+                else f"drifts from {ratio[first]:.2g} times the count of {own.labels[first]} to "
+                f"{ratio[last]:.2g} times that of {own.labels[last]}"
+            )
+            return (
+                f"The model does not reach the targets: it {how}. That is no scatter, though the "
+                "estimated dispersion has taken it for some. Check those targets' units, widen the "
+                "priors, or mend the model."
+            )
+    return ""
+
+
+def _count_scores(counts: Targets, predictions: Matrix) -> Vector:
+    """Each count's normal score among replicates from the posterior, with ties broken at random."""
+    rng = np.random.default_rng(0)
+    drawn = observe(counts, predictions[np.arange(REPLICATES) % len(predictions)], rng)
+    below, ties = (drawn < counts.value).sum(axis=0), (drawn == counts.value).sum(axis=0)
+    return ndtri((below + rng.random(len(counts)) * (ties + 1)) / (REPLICATES + 1))
 
 
 def likelihood_cautions(targets: Targets, estimated: Targets, predictions: Matrix) -> list[str]:

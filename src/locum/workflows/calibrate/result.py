@@ -20,7 +20,7 @@ from locum.inference.validation import Validation, validate
 from locum.problem.arrays import Matrix, Vector
 from locum.problem.natural_range import NaturalRange, natural_ranges
 from locum.workflows.calibrate import checks, diagnostics
-from locum.workflows.calibrate.diagnostics import credible_interval, setting_column
+from locum.workflows.calibrate.diagnostics import credible_interval, setting_columns
 from locum.workflows.calibrate.discrete import value_checks
 from locum.workflows.calibrate.likelihood_checks import likelihood_cautions
 from locum.workflows.calibrate.mode import with_emulated_mode
@@ -52,7 +52,7 @@ def forecast(
     """
     states, grid = states[:FORECAST_DRAWS], setting_grid(training.domain.settings, GRID_POINTS)
     theta, targets = posterior.split(states)[0], posterior.error_model.targets
-    names = [setting_column(setting.name) for setting in training.domain.settings]
+    at = {each.name: x for each, x in zip(training.domain.settings, grid.T, strict=True)}
     ranges, frames = natural_ranges(training.output_names, training.outputs, targets), []
     for name in targets.outputs:
         row = targets.names.index(name)
@@ -61,7 +61,7 @@ def forecast(
             posterior.target_emulator, layout=Layout.of(training.with_context(grid), output)
         )
         draws = output_draws(target_emulator, theta, rng)
-        columns = {"output": name, **dict(zip(names, grid.T, strict=True))}
+        columns = {"output": name, **setting_columns(at, targets)}
         columns |= _summarise("predicted", draws, ranges[name], targets.scale[row])
         if posterior.error_model.discrepancy:
             field = draws + discrepancy_draws(posterior, states, row, grid, rng)
@@ -120,7 +120,8 @@ def conclude(
     predictions = output_draws(target_emulator, posterior.split(some)[0], rng)
     at_sites = posterior.target_emulator.layout.points(posterior.split(some)[0])
 
-    fit_check = diagnostics.fit_check(targets, predictions, theta.shape[1])
+    estimated = posterior.error_model.with_estimates(targets, unknowns)
+    fit_check = diagnostics.fit_check(targets, predictions, theta.shape[1], estimated)
     if problem.options.discrepancy:
         finding = "The discrepancy term takes up what the model cannot fit."
         fit_check = Check(fit_check.name, True, finding, "fit")
@@ -146,7 +147,6 @@ def conclude(
         )
 
     ranges = natural_ranges(training.output_names, training.outputs, targets)
-    estimated = posterior.error_model.with_estimates(targets, unknowns)
     cautions += likelihood_cautions(targets, estimated, predictions)
     tables = {
         **diagnostics.posterior_tables(prior, estimated, theta, predictions, rng, ranges),

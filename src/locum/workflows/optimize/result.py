@@ -22,7 +22,7 @@ from locum.problem.categories import (
 )
 from locum.problem.errors import LocumError, listed
 from locum.problem.targets import RANGE
-from locum.workflows.calibrate.diagnostics import setting_column
+from locum.workflows.calibrate.diagnostics import setting_columns
 from locum.workflows.calibrate.likelihood_checks import interval_columns, range_finding
 from locum.workflows.driver import Outcome
 from locum.workflows.optimize.checks import BestPoint, checks
@@ -211,7 +211,7 @@ def _fit(objective: Objective, first: Vector, outputs: Vector) -> pd.DataFrame:
         "predicted": outputs * targets.scale,
         "z": standardised(outputs),
     }
-    return pd.DataFrame(columns | {setting_column(k): v for k, v in targets.settings.items()})
+    return pd.DataFrame(columns | setting_columns(targets.settings, targets))
 
 
 def _missed(fit: pd.DataFrame) -> list[str]:
