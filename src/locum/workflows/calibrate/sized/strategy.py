@@ -52,7 +52,7 @@ from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Say, Sto
 # A round has this many runs, or one an input if that is more, so that it spans the posterior. A
 # tight budget of runs is shared among USUAL_ROUNDS, which take the floor's first share to twice it.
 ROUND_RUNS, USUAL_ROUNDS, MIN_ROUND_RUNS = 20, 6, 8
-RESERVED_RUNS = 14  # for a last round, and for the six or so that test the sizes and are not seen
+RESERVED_RUNS = 24  # for a last round, and for the 5 to 15 unseen runs that test the sizes
 MAX_RUN_GROWTH = 0.5  # of the runs so far, in a round whose runs cannot be larger
 NEAR_TARGET = 1.15  # a round that should end within this of the target may meet it, so it validates
 # Very small runs can fail, or show no events, for want of individuals. They are made again this
