@@ -35,9 +35,7 @@ def test_rounded_and_censored_values_give_the_maximum_likelihood_fit():
     hessian = optimize.approx_fprime(best.x, lambda c: optimize.approx_fprime(c, loss, 1e-4), 1e-4)
     sd = np.sqrt(np.diag(np.linalg.inv(hessian)))
     assert np.abs((fit.coefficients - best.x) / sd).max() < 0.5  # where its search stops
-    found = np.sqrt(np.diag(fit.covariance))
-    assert_allclose(found[:2], sd[:2], rtol=0.1)
-    assert_allclose(found[2:], sd[2:], rtol=0.3)  # see the module's note on half-lines
+    assert_allclose(np.sqrt(np.diag(fit.covariance)), sd, rtol=0.1)
 
 
 def normal_at(u):

@@ -8,9 +8,9 @@ zero is all that lies below a half, and a yes or no is a half-line, as in probit
 
 Coefficients have normal priors. Those of one *block* share a variance, which is learnt from the
 evidence (MacKay 1992), so terms that the runs do not call for are shrunk away. The posterior of
-(β, γ) is Laplace's approximation, with the Gauss-Newton curvature. That credits a half-line with
-some information on the sd alone. It keeps γ determined where nearly every count is zero, but
-understates its error: by about a quarter where nearly half of them are.
+(β, γ) is Laplace's approximation, with the Gauss-Newton curvature. A half-line says where its end
+lies in sds from the mean, and nothing about the sd alone. The search credits it with some of that,
+which damps the steps where nearly every count is zero. The posterior does not.
 """
 
 from dataclasses import dataclass
@@ -115,7 +115,12 @@ def fit_intervals(
         determined = np.bincount(labels, 1 - np.diag(covariance) / prior_sd**2)
         learnt = np.sqrt(np.bincount(labels, now**2) / np.maximum(determined, 1e-9))[labels]
         prior_sd = np.where(blocks == 0, prior_sd, np.clip(learnt, MIN_SD, most))
-    return IntervalRegression(now, covariance, p)
+
+    # The half-lines keep as much credit as a prior of MAX_SD_OF_LOG_SD, in case they are all.
+    is_open = np.isinf(high - low)
+    credit = max((weights * information)[is_open].sum(), MAX_SD_OF_LOG_SD**-2)
+    curvature[p:, p:] -= (1 - MAX_SD_OF_LOG_SD**-2 / credit) * of_v[is_open].T @ of_v[is_open]
+    return IntervalRegression(now, _inverse(curvature), p)
 
 
 def _inverse(curvature: Matrix) -> Matrix:

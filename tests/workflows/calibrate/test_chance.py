@@ -18,11 +18,11 @@ from locum.problem.errors import InputError
 from locum.problem.runs import DONE, LOST, NO_SEED, Runs
 from locum.problem.space import build_space
 from locum.problem.target_rows import build_targets
-from locum.workflows.calibrate.chance import checks
+from locum.workflows.calibrate.chance import checks, result, strategy
 from locum.workflows.calibrate.chance.fit import fit_realisations, held_out_test, realisations
 from locum.workflows.calibrate.chance.strategy import RealChance
 from locum.workflows.options import Options
-from locum.workflows.strategy import NO_SIMULATOR
+from locum.workflows.strategy import NO_SIMULATOR, Propose
 
 WEEKS, SD, SE = np.arange(4), 6.0, 2.0
 NAMES, DATA = [f"cases_{week}" for week in WEEKS], np.array([104.0, 111, 113, 121])
@@ -86,7 +86,8 @@ def test_the_fit_and_the_report_show_the_spread_of_realisations(finished):
     fit = pd.read_csv(own.out / "calibrate" / "fit.csv")
     means = found.draws[["level"]].to_numpy() + found.draws[["growth"]].to_numpy() * WEEKS
     width = 2 * 1.96 * np.sqrt(means.var(axis=0) + SD**2)
-    np.testing.assert_allclose(fit["predicted_high"] - fit["predicted_low"], width, rtol=0.15)
+    # Each width comes from the tails of a few hundred runs, so they are judged together.
+    assert (fit["predicted_high"] - fit["predicted_low"]).mean() == pytest.approx(width.mean(), 0.1)
     page = (own.out / "report.html").read_text(encoding="utf-8")
     assert "95% of realisations" in page and "Wood SN (2010)" in page
     assert "that of its mean output" not in page
@@ -167,9 +168,26 @@ def test_a_table_of_runs_is_enough_and_lost_runs_withhold_trust():
     runs = table_of(theta, waves(theta, rng))
     runs = replace(runs, status=np.where(rng.random(3000) < 0.06, LOST, DONE))
     method = RealChance(DOMAIN, EXACT, Options(has_simulator=False, chance="real"))
-    result = method.conclude(runs, {}, NO_SIMULATOR, rng, lambda text: None)
-    assert failed(result.checks) == {"lost runs"}
-    assert_exact(result.tables["posterior"], SD**2 * CORRELATION)
+    found = method.conclude(runs, {}, NO_SIMULATOR, rng, lambda text: None)
+    assert failed(found.checks) == {"lost runs"}
+    assert_exact(found.tables["posterior"], SD**2 * CORRELATION)
+
+
+def test_it_stops_only_on_the_measure_of_error_that_the_verdict_uses(monkeypatch):
+    rng = np.random.default_rng(2)
+    theta = DOMAIN.prior.sample(1500, rng)
+    runs = replace(table_of(theta, waves(theta, rng)), steps=np.ones(1500, int))
+    notes = {"region": Region.around(DOMAIN.prior, theta).stored(), "misfits": 0}
+    options, none = Options(chance="real"), runs.take(np.zeros(1500, bool))
+    method = RealChance(DOMAIN, EXACT, options)
+    monkeypatch.setattr(strategy, "MAX_UNCONFIRMED_ERROR", 9.0)
+    monkeypatch.setattr(strategy, "MAX_ERROR", 9.0)
+    stop = method.step(runs, none, notes, 1, np.random.default_rng(0))
+    resumed = RealChance(DOMAIN, EXACT, options).conclude(runs, stop.notes, "converged", rng, print)
+    monkeypatch.setattr(strategy, "MAX_ERROR", 0.99 * resumed.details["movement"])
+    assert isinstance(method.step(runs, none, notes, 1, np.random.default_rng(0)), Propose)
+    (final,) = method._finals.values()
+    assert final.error.mean == resumed.details["movement"]
 
 
 def test_runs_that_share_a_seed_count_once():
@@ -213,6 +231,15 @@ def test_data_that_died_out_count_against_survival():
     # Its density is now proportional to 1 − survival, and the others keep their priors.
     assert (np.abs(draws.mean(axis=0) - [100, 5, 0.533]) / draws.std(axis=0)).max() < 0.25
     assert fit.took_off.mean() == pytest.approx(0.65, abs=0.05)
+
+
+@pytest.mark.parametrize(("data", "warnings"), [([0, 2, 1, 3], 1), ([0, 2, 3, 3], 0)])
+def test_mostly_tiny_counts_are_warned_of(data, warnings):
+    theta = DOMAIN.prior.sample(200, rng := np.random.default_rng(0))
+    targets = build_targets({"name": NAMES, "value": data})
+    found = realisations(table_of(theta, 1.0 * rng.poisson(2, (200, 4))), DOMAIN, targets)
+    fit = fit_realisations(found, DOMAIN, targets, Region.around(DOMAIN.prior, theta))
+    assert len(result._cautions(fit, {"took_off": 0, "failed": 0})) == warnings
 
 
 def test_whole_numbers_and_categories_have_their_exact_probabilities():

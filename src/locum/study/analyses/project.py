@@ -216,6 +216,7 @@ ANALYSIS = Analysis(
     premises=_premises,
     after=_after,
     without_real_chance="its intervals are for the model's mean, and leave out the chance of one "
-    "outbreak.\nFor realisations, use `locum run --at` with calibrate/posterior.csv.",
+    "outbreak.\nFor new outbreaks, use `locum run --at` with calibrate/posterior.csv. They start "
+    "afresh, and are no forecast of the one that was observed.",
     present=Projections.of,
 )

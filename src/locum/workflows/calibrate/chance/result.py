@@ -1,6 +1,7 @@
 """The tables, checks and cautions of a calibration to one realisation."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy.special import logit
 
 from locum.emulators.realisations import SCALES, fit_probability
 from locum.inference.bijectors import standard_scores
+from locum.inference.emulator_error import EmulatorError
 from locum.inference.mode import highest_density
 from locum.inference.observations import SIZE_RATIO
 from locum.inference.sampling import DRAWS, PosteriorSample
@@ -24,11 +26,19 @@ from locum.workflows.calibrate.mode import MAX_STARTS, with_mode
 from locum.workflows.result import Result
 
 WORTH_SAYING = 0.05  # the share of runs at the posterior that fail, or outgrow the data, to mention
+# Data are sparse if over this share of them are counts this small. Both are judgements, from the
+# errors on such data in benchmarks/outbreaks_sparse.py.
+MAX_SMALL_SHARE, SMALL_COUNT = 0.5, 2
+
+
+class SampledFit(NamedTuple):
+    fit: ChanceFit
+    sample: PosteriorSample
+    error: EmulatorError
 
 
 def conclude(
-    fit: ChanceFit,
-    sample: PosteriorSample,
+    final: SampledFit,
     domain: Domain,
     targets: Targets,
     method: str,
@@ -37,8 +47,9 @@ def conclude(
     rng: Generator,
 ) -> Result:
     """`advice` tells the user how to get more runs."""
+    fit, sample, error = final
     prior, theta, posterior = domain.prior, sample.states, fit.posterior
-    error, test = posterior.emulator_error(theta, rng), held_out_test(fit, domain, targets, rng)
+    test = held_out_test(fit, domain, targets, rng)
     fit_check = checks.fit_check(fit, targets, theta)
     advice = advice if fit_check.passed else "Mend the fit to the targets first."
     found = [
@@ -76,7 +87,7 @@ def conclude(
         "stochastic": True,
         "chance": {**shares, "held_out": 0 if test is None else len(test.errors)},
     }
-    cautions = [*diagnostics.cautions(prior, theta, rng), *_cautions(shares)]
+    cautions = [*diagnostics.cautions(prior, theta, rng), *_cautions(fit, shares)]
     result = Result(method, runs, found, cautions, tables, details)
 
     starts = theta[:MAX_STARTS]
@@ -118,8 +129,15 @@ def _with_realisations(
     )
 
 
-def _cautions(shares: dict[str, float]) -> list[str]:
-    found = []
+def _cautions(fit: ChanceFit, shares: dict[str, float]) -> list[str]:
+    found, chain = [], fit.posterior.chain
+    is_small = chain.scale.floored & (chain.data < (SMALL_COUNT + 0.5) * chain.scale.step)
+    if is_small.mean() > MAX_SMALL_SHARE:
+        found.append(
+            f"{is_small.sum()} of the {len(is_small)} targets are counts of {SMALL_COUNT} or less, "
+            "for which this likelihood is rough. The checks do not see all of that error, which "
+            f"can move a posterior mean by half an sd. {checks.SIMPLER}"
+        )
     if shares["took_off"] > WORTH_SAYING:
         found.append(
             f"The data look like an outbreak that died out: at the posterior, "

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.random import Generator
+from numpy.random import Generator, default_rng
 
 from locum.designs.space_filling import space_filling
 from locum.emulators.threads import one_thread
@@ -22,10 +22,11 @@ from locum.workflows.calibrate.chance.fit import (
     fit_realisations,
     realisations,
 )
-from locum.workflows.calibrate.chance.result import conclude
-from locum.workflows.calibrate.checks import MAX_UNCONFIRMED_ERROR
+from locum.workflows.calibrate.chance.result import SampledFit, conclude
+from locum.workflows.calibrate.checks import MAX_ERROR, MAX_UNCONFIRMED_ERROR
 from locum.workflows.options import Options
 from locum.workflows.result import Result
+from locum.workflows.seeds import LARGEST_SEED
 from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Say, Stop, Wait
 
 # Runs are drawn with the likelihood at this power, which is up to 1.4 times as wide as the
@@ -43,13 +44,17 @@ REGION_DRAWS = 1000
 
 @dataclass(frozen=True)
 class RealChance:
-    """Its notes hold the "region" of its last round, and count the "misfits" in a row."""
+    """Its notes hold the "region" of its last round, and count the "misfits" in a row.
+
+    Once it has converged they hold the "seed" of the sample that showed so.
+    """
 
     domain: Domain
     targets: Targets
     options: Options
     name: str = "synthetic-likelihood"
-    # The last fit, which the conclusion would only repeat.
+    # The last fit and the last sample, which the conclusion would only repeat.
+    _finals: dict[tuple[bytes, int], SampledFit] = field(default_factory=dict, compare=False)
     _fits: dict[tuple[bytes, bytes], ChanceFit] = field(default_factory=dict, compare=False)
 
     @property
@@ -80,8 +85,13 @@ class RealChance:
         misfits = 0 if fits else notes["misfits"] + 1
         can_be_tested = fit.testable.sum() >= MIN_TESTED
         is_settled = error <= MAX_UNCONFIRMED_ERROR and region_check(fit, draws, "").passed
-        if (is_settled and can_be_tested and not fit.is_stretched) or misfits >= MAX_MISFITS:
+        if misfits >= MAX_MISFITS:
             return Stop(CONVERGED, notes)
+        if is_settled and can_be_tested and not fit.is_stretched:
+            # That measure is noisy, so the one that the verdict will use must agree.
+            last = {**notes, "seed": int(rng.integers(LARGEST_SEED))}
+            if (error := self._sampled(runs, found, last).error.largest) <= MAX_ERROR:
+                return Stop(CONVERGED, last)
 
         # The error falls with the root of the number of runs.
         wanted = len(fit.runs) * ((error / MAX_UNCONFIRMED_ERROR) ** 2 - 1)
@@ -101,16 +111,26 @@ class RealChance:
             )
             raise (LocumError if self.options.has_simulator else InputError)(f"{problem} {advice}")
         say("Sampling the posterior")
+        final = self._sampled(runs, found, {"seed": int(rng.integers(LARGEST_SEED)), **notes})
         with one_thread():
-            fit = self._fit(
-                found, Region.load(notes["region"]) if notes else self._whole_prior(rng)
-            )
-            for _ in range(0 if (runs.steps > 0).any() else NARROWINGS):
-                fit = self._fit(found, Region.around(self.domain.prior, self._wide_draws(fit, rng)))
-            drawn = fit.posterior.sample(rng)
-            return conclude(
-                fit, drawn, self.domain, self.targets, self.name, len(found), advice, rng
-            )
+            return conclude(final, self.domain, self.targets, self.name, len(found), advice, rng)
+
+    def _sampled(self, runs: Runs, found: Realisations, notes: Notes) -> SampledFit:
+        """It has random numbers of its own, so a step and the conclusion find the same."""
+        key = found.observed.tobytes(), notes["seed"]
+        if key not in self._finals:
+            self._finals.clear()
+            rng = default_rng(notes["seed"])
+            region = Region.load(notes["region"]) if "region" in notes else self._whole_prior(rng)
+            with one_thread():
+                fit = self._fit(found, region)
+                for _ in range(0 if (runs.steps > 0).any() else NARROWINGS):
+                    region = Region.around(self.domain.prior, self._wide_draws(fit, rng))
+                    fit = self._fit(found, region)
+                drawn = fit.posterior.sample(rng)
+                error = fit.posterior.emulator_error(drawn.states, rng)
+            self._finals[key] = SampledFit(fit, drawn, error)
+        return self._finals[key]
 
     @property
     def _fewest(self) -> int:
