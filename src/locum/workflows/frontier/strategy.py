@@ -26,13 +26,13 @@ from locum.workflows.strategy import CONVERGED, Notes, Propose, Stop, Wait
 USUAL_BUDGET = 500  # for each willingness to pay after the first, it grows by half of this
 # Runs at each new draw. The first tells only that draw's level, so fewer would waste runs, and
 # more would leave too few draws to average over.
-RUNS_PER_DRAW = 4
+RUNS_PER_DRAW = 5
 FIRST_RUNS, FIRST_RUNS_PER_INPUT = 48, 3
-TAIL = 0.02  # of each parameter: the share that the 40 draws of a search miss half the time
+TAIL = 0.02  # of each parameter: the share that the 35 draws of a search miss half the time
 ROUND_RUNS, ROUND_GROWTH = 20, 0.1  # a round has so many runs, or this share of all if that is more
 MIN_ROUNDS = 3  # so that the error bars have been tested on two rounds of unseen runs
 MIN_RUNS = 12  # that worked; with fewer there is no fit
-OLD_DRAWS = 12  # at which a round may add runs; it bounds time
+OLD_DRAWS = 24  # at which a round may add runs; it bounds time
 MAX_ADDITIONS = 2  # of a new winner to the confirming runs, before one of those is preferred
 MAX_WIDENING = 3.0  # error bars that are further out than this are no guide, even when widened
 # What a limit costs is learnt to so many tolerances, or this share of itself. Both are judgements:
