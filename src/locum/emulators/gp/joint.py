@@ -171,7 +171,10 @@ def load_joint(arrays: Mapping[str, Array]) -> JointProcess:
     return JointProcess(
         ShearedKernel(hyper, arrays["shear"]),
         transform,
-        *(arrays[name] for name in ("points", "basis", "centre", "weights")),
+        arrays["points"],
+        arrays["basis"],
+        arrays["centre"],
+        arrays["weights"],
         tuple(bands),
         RunNoise(transform, arrays["usual"], arrays["shares"]),
         HeldOut.load(under_prefix("held", arrays)),
