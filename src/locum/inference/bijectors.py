@@ -6,6 +6,7 @@ such coordinates mixes in a few steps where it would otherwise look converged an
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -30,10 +31,10 @@ class Bijector:
 
     def with_jacobian(self, points: Matrix) -> tuple[Matrix, Matrix]:
         """The mapped points, and log |d point / d mapped| for each coordinate."""
-        mapped, jacobian = points.copy(), np.zeros_like(points)
+        mapped, jacobian = points.copy(order="F"), np.zeros(points.shape, order="F")
         mapped[:, self.logged] = np.log(np.maximum(points[:, self.logged], 1e-300))
         jacobian[:, self.logged] = mapped[:, self.logged]
-        low, width = self._span()
+        low, width = self._span
         probit = ndtri(np.clip((mapped[:, self.stretched] - low) / width, EDGE, 1 - EDGE))
         mapped[:, self.stretched] = probit
         jacobian[:, self.stretched] += np.log(width / np.sqrt(2 * np.pi)) - probit**2 / 2
@@ -41,7 +42,7 @@ class Bijector:
 
     def inverse(self, mapped: Matrix) -> tuple[Matrix, Vector]:
         """The points, and log |d point / d mapped|."""
-        points, (low, width) = mapped.copy(), self._span()
+        points, (low, width) = mapped.copy(order="F"), self._span
         probit = mapped[:, self.stretched]
         points[:, self.stretched] = low + width * ndtr(probit)
         jacobian = (np.log(width / np.sqrt(2 * np.pi)) - probit**2 / 2).sum(axis=1)
@@ -49,6 +50,7 @@ class Bijector:
         points[:, self.logged] = np.exp(np.minimum(points[:, self.logged], 300))
         return points, jacobian
 
+    @cached_property
     def _span(self) -> tuple[Vector, Vector]:
         bounds = np.array([self.low, self.high])[:, self.stretched]
         np.log(bounds, out=bounds, where=self.logged[self.stretched])
@@ -69,23 +71,31 @@ def best_bijector(points: Matrix, low: Vector, high: Vector) -> Bijector:
         Bijector(low, high, never, bounded),
         Bijector(low, high, low > 0, bounded),
     ]
-    mapped, jacobians = zip(*(form.with_jacobian(points) for form in forms), strict=True)
-    columns = np.hstack(mapped)
-    sd = np.maximum(columns.std(axis=0), 1e-300)
-    columns = (columns - columns.mean(axis=0)) / sd
-    correlation = columns.T @ columns / len(points) + 1e-10 * np.eye(4 * d)
-    cost = np.hstack(jacobians).mean(axis=0) + np.log(sd)
+    columns, jacobians = np.empty((4, d, len(points))), np.empty((4, d))
+    for k, form in enumerate(forms):
+        mapped, jacobian = form.with_jacobian(points)
+        columns[k], jacobians[k] = mapped.T, jacobian.mean(axis=0)
+    columns = columns.reshape(4 * d, -1)
+    columns -= columns.mean(axis=1, keepdims=True)
+    sd = np.maximum(np.sqrt(np.einsum("ij,ij->i", columns, columns) / len(points)), 1e-300)
+    columns /= sd[:, None]
+    correlation = columns @ columns.T / len(points) + 1e-10 * np.eye(4 * d)
+    cost = jacobians.ravel() + np.log(sd)
 
     def entropy(chosen: Vector) -> float:
         return np.linalg.slogdet(correlation[np.ix_(chosen, chosen)])[1] / 2 + cost[chosen].sum()
 
     def descend(chosen: Vector) -> Vector:
+        """`left` is each form's variance given the other parameters' chosen forms."""
+        is_stale = True
         for k in np.tile(np.arange(d), SWEEPS):
-            others, options = np.delete(chosen, k), k + d * np.arange(4)
-            between = correlation[others][:, options]
-            explained = between * np.linalg.solve(correlation[others][:, others], between)
-            left = np.maximum(1 - explained.sum(axis=0), 1e-10)
-            chosen[k] = options[np.argmin(np.log(left) / 2 + cost[options])]
+            if is_stale:
+                inverse = np.linalg.inv(np.linalg.cholesky(correlation[chosen][:, chosen]))
+                white = inverse @ correlation[chosen]
+                own = (inverse.T @ white).reshape(d, 4, d).diagonal(0, 0, 2)
+                left = 1 - (white**2).sum(axis=0) + (own**2 / (inverse**2).sum(axis=0)).ravel()
+                best = (np.log(np.maximum(left, 1e-10)) / 2 + cost).reshape(4, d).argmin(axis=0)
+            is_stale, chosen[k] = chosen[k] != k + d * best[k], k + d * best[k]
         return chosen
 
     chosen = min((descend(np.arange(d) + start * d) for start in (0, 1)), key=entropy)

@@ -26,7 +26,6 @@ import numpy as np
 from numpy.random import Generator
 from scipy.optimize import brentq
 from scipy.special import softmax
-from scipy.stats import qmc
 
 from locum.inference import smc
 from locum.inference.bijectors import best_bijector
@@ -51,6 +50,8 @@ Proposal: TypeAlias = Callable[[Array, Array, float], tuple[Array, Matrix | floa
 
 def prior_groups(prior: Prior, count: int, members: int, rng: Generator) -> Array:
     """Draws of p(φ) p(θ | φ). Values of φ at which no θ meets the constraints are left out."""
+    from scipy.stats import qmc
+
     own = tuple(each for each in prior.parameters if each.names[0] in prior.propagated)
     known = {*prior.held, *(name for each in own for name in each.names)}
     alone = Prior(own, tuple(each for each in prior.constraints if each.names <= known), prior.held)

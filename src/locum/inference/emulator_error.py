@@ -17,7 +17,7 @@ The bounds take the emulator's error bars on trust, and cannot see a mode that h
 Validation runs and history matching, in `workflows/calibrate/`, test those two assumptions.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,7 +38,8 @@ from locum.problem.prior import Prior
 CONFIDENCE = 0.9  # the share of paths that respect the bounds; a convention
 PATHS, BOOTSTRAPS = 64, 400  # about 6 and 40 of them lie beyond that quantile; more cost time
 MAX_JOINT_POINTS = 1500  # draws × sites in one factorisation, whose time is cubic in them
-MAX_PATH_ENTRIES = 4_000_000  # paths × draws × targets: 32 MB for each array
+MAX_PATH_ENTRIES = 4_000_000  # paths × draws × targets; it bounds the time
+BATCH_ENTRIES = 60_000  # of those held at once, so that they stay in cache
 MIN_DRAWS, MAX_DRAWS = 150, 700  # that are reweighted; this trades noise in the bound against time
 MIN_ROUGH_SHARE = 0.02  # of the error's variance; less would change its sd by under 1%
 # Sample paths are smooth, so none of them holds a jump, and they understate what one can do to a
@@ -85,8 +86,8 @@ def _by_paths(posterior: EmulatedPosterior, states: Matrix, rng: Generator) -> E
         theta, unknowns = posterior.split(np.vstack(list(groups)))
     else:
         theta, unknowns = posterior.split(states[rng.permutation(len(states))[:count]])
-    paths = sample_paths(posterior.target_emulator, theta, PATHS, rng)
-    log_weights = posterior.exact_log_likelihood(paths, unknowns)
+    paths = paths_in_turn(posterior.target_emulator, theta, PATHS, rng)
+    log_weights = np.vstack([posterior.exact_log_likelihood(some, unknowns) for some in paths])
     log_weights -= posterior.log_likelihood(theta, unknowns)
     crossings = [each.log_weights(theta, PATHS, rng) for each in thresholds_of(posterior)]
     doubts, log_weights = list(crossings), log_weights + sum(crossings)
@@ -107,24 +108,35 @@ def sample_paths(
     target_emulator: TargetEmulator, theta: Matrix, count: int, rng: Generator
 ) -> Array:
     """Latent outputs, (paths, θ, targets), with errors correlated across θ, sites and outputs."""
+    return np.concatenate(list(paths_in_turn(target_emulator, theta, count, rng)))
+
+
+def paths_in_turn(
+    target_emulator: TargetEmulator, theta: Matrix, count: int, rng: Generator
+) -> Iterator[Array]:
+    """`sample_paths`, a few paths at a time."""
     mean, scale = target_emulator.predict(theta)
-    paths = np.tile(mean, (count, 1, 1))
-    points = target_emulator.layout.points(theta)
-    flat = points.reshape(-1, points.shape[2])
+    layout, points = target_emulator.layout, target_emulator.layout.points(theta)
+    flat, pieces = points.reshape(-1, points.shape[2]), []
     for block in target_emulator.blocks:
         variance = scale[:, :, block.group].ravel()
         root, rest = _joint_root(target_emulator, block.group, flat, variance)
         width = count * block.root.shape[1]
         noise = rng.standard_normal((root.shape[1], width), dtype=np.float32)
-        fields = root.astype(np.float32) @ noise
+        fields = noise.T @ root.astype(np.float32).T
         if (rest > 1e-3 * variance).any():
-            fields += np.sqrt(rest)[:, None] * rng.standard_normal(fields.shape, dtype=np.float32)
-        fields = fields.reshape(len(theta), -1, count, block.root.shape[1])
-        for site in np.unique(target_emulator.layout.site[block.targets]):
-            rows = target_emulator.layout.site[block.targets] == site
-            errors = fields[:, site] @ block.root[rows].T
-            paths[:, :, block.targets[rows]] += errors.swapaxes(0, 1)
-    return paths
+            noise = rng.standard_normal(fields.shape[::-1], dtype=np.float32)
+            fields += np.sqrt(rest, dtype=np.float32) * noise.T
+        fields = fields.reshape(count, block.root.shape[1], len(theta), -1)
+        for site in np.unique(layout.site[block.targets]):
+            rows = layout.site[block.targets] == site
+            pieces.append((block.targets[rows], block.root[rows], fields[..., site]))
+    size = max(BATCH_ENTRIES // mean.size, 1)
+    for start in range(0, count, size):
+        paths = np.tile(mean.T, (min(size, count - start), 1, 1))
+        for targets, root, fields in pieces:
+            paths[:, targets] += root @ fields[start : start + size].astype(float)
+        yield paths.swapaxes(1, 2)
 
 
 def _joint_root(

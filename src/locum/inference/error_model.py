@@ -112,13 +112,22 @@ class ErrorModel:
 
     def sd(self, unknowns: Matrix) -> Matrix:
         """The sd of each target's own noise, without any discrepancy."""
-        sd = np.tile(self.nominal_sd, (len(unknowns), 1))
+        sd = np.repeat(self.nominal_sd[:, None], len(unknowns), axis=1).T
         for k, series in enumerate(self.noisy):
             sd[:, series.rows] = _between(SD_BOUNDS, unknowns[:, [k]]) * series.size
         if self.dispersed:
             rows = self.targets.is_estimated
-            sd[:, rows] = self.count_sd(np.tile(self.centre, (len(sd), 1)), unknowns)[:, rows]
+            sd[:, rows] = self.count_sd(self.centre[None], unknowns)[:, rows]
         return sd
+
+    def variance(self, unknowns: Matrix) -> Matrix:
+        """The diagonal of `covariance`."""
+        variance = self.sd(unknowns) ** 2
+        for k, series in enumerate(self.biased):
+            place = self.axis[series.rows[:1]]
+            bias = self.bias_covariance(k, unknowns, place, place)[:, 0]
+            variance[:, series.rows] += bias * series.size**2
+        return variance
 
     def dispersions(self, unknowns: Matrix) -> Matrix:
         """(θ, targets): the dispersion of each overdispersed count, given or not; else NaN."""
@@ -129,10 +138,12 @@ class ErrorModel:
 
     def count_sd(self, outputs: Matrix, unknowns: Matrix) -> Matrix:
         """The sd of each overdispersed count, if these outputs were the truth; else NaN."""
-        sd, dispersions = np.full(outputs.shape, np.nan), self.dispersions(unknowns)
+        dispersions = self.dispersions(unknowns if self.dispersed else unknowns[:1])
+        sd = np.full(np.broadcast_shapes(outputs.shape, dispersions.shape), np.nan)
         for rows, counts in self._overdispersed:
-            form = overdispersed(counts, dispersions[:, rows])
-            sd[:, rows] = np.sqrt(form.variance(outputs[:, rows] * counts.scale)) / counts.scale
+            own = slice(None) if len(rows) == len(self.targets) else rows  # which spares copies
+            form = overdispersed(counts, dispersions[:, own])
+            sd[:, own] = np.sqrt(form.variance(outputs[:, own] * counts.scale)) / counts.scale
         return sd
 
     @cached_property
@@ -207,11 +218,12 @@ class ErrorModel:
         total = self.targets.smooth_log_likelihood(outputs)
         for rows, scale, form in self._estimated_forms(unknowns):
             total = total + form.log_density(outputs[..., rows] * scale).sum(axis=-1)
-        if self.noisy:
-            rows = np.concatenate([series.rows for series in self.noisy])
-            sd = self.sd(unknowns)[:, rows]
-            z = (outputs[..., rows] - self.centre[rows]) / sd
-            total = total - (z**2).sum(axis=-1) / 2 - np.log(sd).sum(axis=1)
+        for k, series in enumerate(self.noisy):
+            share, gaps = _between(SD_BOUNDS, unknowns[:, k]), outputs[..., series.rows]
+            gaps -= self.centre[series.rows]
+            squares = np.square(gaps, out=gaps) @ series.size**-2
+            log_sds = len(series.rows) * np.log(share) + np.log(series.size).sum()
+            total = total - squares / share**2 / 2 - log_sds
         return total
 
     def _estimated_forms(self, unknowns: Matrix) -> Iterator[tuple[Indices, Vector, Extrapolated]]:
@@ -224,9 +236,13 @@ class ErrorModel:
         """The gradient of `smooth_log_likelihood` in the outputs."""
         if not self.dimension:
             return self.targets.score(outputs)
-        normal = np.linalg.solve(self.covariance(unknowns), (self.centre - outputs)[:, :, None])
+        gaps = self.centre - outputs
+        if self.discrepancy:
+            normal = np.linalg.solve(self.covariance(unknowns), gaps[:, :, None])[:, :, 0]
+        else:  # a target of unknown noise is correlated with no other
+            normal = gaps / self.variance(unknowns)
         own = (self.targets.likelihoods != UNKNOWN) & (not self.discrepancy)
-        score = np.where(own, self.targets.score(outputs), normal[:, :, 0])
+        score = np.where(own, self.targets.score(outputs), normal)
         for rows, scale, form in self._estimated_forms(unknowns):
             score[:, rows] = form.score(outputs[:, rows] * scale) * scale
         return score

@@ -32,6 +32,13 @@ from numpy.random import Generator
 
 from locum.emulators.gp.classifier import RegionClassifier
 from locum.inference import ranges
+from locum.inference.conditioning import (
+    Conditioned,
+    DiagonalBasis,
+    by_groups,
+    densely,
+    row_products,
+)
 from locum.inference.error_model import ErrorModel
 from locum.inference.target_emulator import TargetEmulator
 from locum.problem.arrays import Array, Matrix, Vector
@@ -39,9 +46,11 @@ from locum.problem.prior import Prior
 
 MIN_LOG_LIKELIHOOD = -1e200  # stands for −∞, but is finite so that tempering can climb out of it
 MAX_DENSE_ENTRIES = 2_000_000  # of covariance matrices held at once: 16 MB for each array
-MAX_COSINE = 1e-5  # between two groups' directions that count as orthogonal; allows for rounding
+MAX_ENTRIES = 600_000  # of states × targets held at once: 5 MB for each array
 # Steps towards ẑ for overdispersed counts. Each can move a variance by orders of magnitude.
 COUNT_STEPS = 4
+COUNT_ENTRIES = 12_000  # that take those steps together, so that their arrays stay in cache
+SETTLED = 1e-3  # sds of a count; once a step would move every one by less, there is no other
 # While tempering, a range starts as an observation whose variance is this share of its nominal one.
 # It affects only the sampler's efficiency: the ranges should bind before the emulator's error does.
 RANGE_SHARPNESS = 1e-4
@@ -123,11 +132,16 @@ class EmulatedPosterior:
     @cached_property
     def _ends(self) -> Matrix:
         """Two rows: the ranges on the latent scale. An end beyond the transform's is far out."""
+        found = np.tile([[-np.inf], [np.inf]], len(self.observed))
+        if not self.has_ranges:
+            return found
         targets, transform = self.error_model.targets, self.target_emulator.transform
         ends = np.array([targets.low, targets.high]) / targets.scale
         ends = np.where(np.isinf(self._limits), ends, [[-np.inf], [np.inf]])[:, targets.is_range]
         own = transform.take(np.flatnonzero(targets.is_range))
-        return np.where(np.isinf(ends), ends, own(np.where(np.isinf(ends), 0.5, ends)))
+        is_open = np.isinf(ends)
+        found[:, targets.is_range] = np.where(is_open, ends, own(np.where(is_open, 0.5, ends)))
+        return found
 
     def implausibility(self, theta: Matrix, unknowns: Matrix) -> Matrix:
         """(θ, targets): |target − emulator| / √(sum of their variances). `unknowns` is one row.
@@ -136,12 +150,12 @@ class EmulatedPosterior:
         """
         mean, scale = self.target_emulator.predict(theta)
         error, residual = self.target_emulator.variance(scale), self.observed - mean
-        variance = error + np.diag(self.noise(unknowns)[0])
+        variance = error + self.error_model.variance(unknowns) / self.slope**2
         targets = self.error_model.targets
         if (rows := targets.is_overdispersed).any():
             variance[:, rows] = (error + self._count_noise(mean, error, unknowns))[:, rows]
         if (rows := targets.is_range).any():
-            residual[:, rows] = np.clip(mean[:, rows], *self._ends) - mean[:, rows]
+            residual[:, rows] = np.clip(mean[:, rows], *self._ends[:, rows]) - mean[:, rows]
             variance[:, rows] = (error + RANGE_SHARPNESS * (variance - error))[:, rows]
         return np.abs(residual) / np.sqrt(variance)
 
@@ -157,12 +171,7 @@ class EmulatedPosterior:
         log_prior[((unknowns < 0) | (unknowns > 1)).any(axis=1)] = -np.inf
         terms = np.zeros((len(states), 6 if self.has_ranges else 4))
         inside = np.flatnonzero(np.isfinite(log_prior))
-        size = (
-            len(states) if self._diagonalised else MAX_DENSE_ENTRIES // len(self.observed) ** 2 + 1
-        )
-        for start in range(0, len(inside), size):
-            rows = inside[start : start + size]
-            terms[rows] = self._terms(theta[rows], unknowns[rows])
+        terms[inside] = self._terms(theta[inside], unknowns[inside])
         return log_prior, terms
 
     def tempered_log_likelihood(self, terms: Matrix, beta: float) -> Vector:
@@ -192,10 +201,17 @@ class EmulatedPosterior:
             loss, distance = terms.T[4:]
             steepness = np.maximum(distance / np.maximum(loss, 1e-12), 1)
             total, of_ranges = total + loss, loss * beta * steepness / (1 - beta + beta * steepness)
-        typical = np.maximum(ratio, np.expm1(2 * log_det / len(self.observed))) + 1e-9
+        typical = np.maximum(ratio, np.expm1(2 * log_det / self._rank)) + 1e-9
         shrunk = quadratic * (1 + ratio) / (1 + beta * ratio)
         widened = log_det * np.log1p(beta * typical) / np.log1p(typical)
         return beta * (total + quadratic + log_det - shrunk) - widened - of_ranges
+
+    @cached_property
+    def _rank(self) -> int:
+        """m in the path: the number of targets, or for long series of the directions of S."""
+        if not self.target_emulator.is_long or len(self.target_emulator.layout.sites) > 1:
+            return len(self.observed)
+        return max(sum(block.root.shape[1] for block in self.target_emulator.blocks), 1)
 
     def log_likelihood(self, theta: Matrix, unknowns: Matrix) -> Vector:
         return self._terms(theta, unknowns)[:, 0]
@@ -207,45 +223,40 @@ class EmulatedPosterior:
         direction of r is e = rᵀΣ̃⁻¹r / 2Q − 1. It is set to 0 when a discrepancy makes Σ̃ dense.
         With ranges, Q, D and e are those of the other targets, and −log P and W follow.
         """
+        size = MAX_ENTRIES // len(self.observed) + 1
+        if self._basis is None and not self._is_by_groups:
+            size = MAX_DENSE_ENTRIES // len(self.observed) ** 2 + 1
+        terms = np.empty((len(theta), 6 if self.has_ranges else 4))
+        for start in range(0, len(theta), size):
+            rows = slice(start, start + size)
+            terms[rows] = self._some_terms(theta[rows], unknowns[rows])
+        return terms
+
+    def _some_terms(self, theta: Matrix, unknowns: Matrix) -> Matrix:
         mean, scale = self.target_emulator.predict(theta)
         transform, targets = self.target_emulator.transform, self.error_model.targets
-        shift, weighted, penalty, log_inside, _ = self._conditioned(theta, unknowns, mean, scale)
-        outputs = transform.inverse(mean + shift)
-        total = self.error_model.smooth_log_likelihood(outputs, unknowns) - penalty + log_inside
+        found, without_error = self._conditioned(theta, unknowns, mean, scale)
+        outputs = transform.inverse(found.latent)
+        total = self.error_model.smooth_log_likelihood(outputs, unknowns) - found.penalty
         if self.failing is not None:
             total += self.failing.log_outside(theta)
-        residual = self.observed - mean
-        quadratic = np.maximum((residual * weighted).sum(axis=1) / 2, 1e-12)
-        standard = residual * self.slope / self.error_model.sd(unknowns) * ~targets.is_range
-        if targets.correlation is not None:
-            standard = standard @ self._whitening.T
-        if targets.is_overdispersed.any():  # the variance at the target says little of a far output
-            standard = np.where(
-                targets.is_overdispersed, np.abs(residual * weighted) ** 0.5, standard
-            )
-        without_error = (standard**2).sum(axis=1) / 2
-        log_det = np.maximum(penalty - (shift * weighted).sum(axis=1) / 2, 0)
+        quadratic = np.maximum(found.quadratic, 1e-12)
         ratio = (
             np.zeros(len(theta)) if self.error_model.discrepancy else without_error / quadratic - 1
         )
-        total = np.maximum(np.nan_to_num(total, nan=MIN_LOG_LIKELIHOOD), MIN_LOG_LIKELIHOOD)
-        terms = [total, quadratic, log_det, np.maximum(ratio, 0)]
+        total = np.fmax(total, MIN_LOG_LIKELIHOOD)
+        terms = [total, quadratic, np.maximum(found.log_det, 0), np.maximum(ratio, 0)]
         if self.has_ranges:
             beyond = np.clip(targets.beyond(transform.inverse(mean)), -1e30, 1e30)
-            terms += [-log_inside, (beyond**2).sum(axis=1) / (2 * RANGE_SHARPNESS)]
-        return np.nan_to_num(np.column_stack(terms))
+            terms += [-found.log_inside, row_products(beyond, beyond) / (2 * RANGE_SHARPNESS)]
+        stacked = np.column_stack(terms)
+        return stacked if np.isfinite(stacked).all() else np.nan_to_num(stacked)
 
     @cached_property
-    def _root(self) -> Matrix:
-        """The Cholesky factor of the targets' correlation."""
+    def _whitening(self) -> Matrix | None:
+        """The inverse of the Cholesky factor of the targets' correlation, if they have one."""
         correlation = self.error_model.targets.correlation
-        return (
-            np.eye(len(self.observed)) if correlation is None else np.linalg.cholesky(correlation)
-        )
-
-    @cached_property
-    def _whitening(self) -> Matrix:
-        return np.linalg.inv(self._root)
+        return None if correlation is None else np.linalg.inv(np.linalg.cholesky(correlation))
 
     def condition(
         self, theta: Matrix, unknowns: Matrix, mean: Matrix, scale: Array
@@ -254,42 +265,37 @@ class EmulatedPosterior:
 
         With ranges, ẑ and ℓ(ẑ) are those of the other targets.
         """
-        shift, weighted, penalty, log_inside, pull = self._conditioned(theta, unknowns, mean, scale)
-        return shift, weighted + pull, penalty - log_inside
+        found, _ = self._conditioned(theta, unknowns, mean, scale)
+        return found.latent - mean, found.weighted() + found.pull, found.penalty
 
     def _conditioned(
         self, theta: Matrix, unknowns: Matrix, mean: Matrix, scale: Array
-    ) -> tuple[Matrix, Matrix, Vector, Vector, Matrix]:
-        """`condition` without the ranges; then log P of those, and its slope in μ."""
-        residual, targets = self.observed - mean, self.error_model.targets
-        log_inside, pull = np.zeros(len(mean)), np.zeros(mean.shape)
-        if self._diagonalised is None:
-            noise, error = self.noise(unknowns), self.target_emulator.covariance(theta, scale)
-            if len(counts := np.flatnonzero(targets.is_overdispersed)):
-                at_best = self._count_noise(mean, np.einsum("nii->ni", error), unknowns)
-                noise = np.broadcast_to(noise, error.shape).copy()
-                noise[:, counts, counts] = at_best[:, counts]
-            bounded = np.flatnonzero(targets.is_range)
-            rest = np.flatnonzero(~targets.is_range) if len(bounded) else slice(None)
-            noise, across = noise[:, rest][:, :, rest], error[:, rest]
-            both = noise + across[:, :, rest]
-            right = np.concatenate([residual[:, rest, None], across[:, :, bounded]], axis=2)
-            solved, weighted = np.linalg.solve(both, right), np.zeros(mean.shape)
-            weighted[:, rest], gain = solved[:, :, 0], solved[:, :, 1:]
-            shift = (error @ weighted[:, :, None])[:, :, 0]
-            log_det = np.linalg.slogdet(both)[1] - np.linalg.slogdet(noise)[1]
-            if len(bounded):
-                left = error[:, bounded[:, None], bounded] - right[:, :, 1:].swapaxes(1, 2) @ gain
-                centre = (mean + shift)[:, bounded]
-                log_inside, pull[:, bounded] = ranges.log_probability(centre, left, *self._ends)
-                pull[:, rest] = -(gain @ pull[:, bounded, None])[:, :, 0]
+    ) -> tuple[Conditioned, Vector]:
+        """By the quickest way that applies. Also ½ rᵀΣ̃⁻¹r."""
+        emulator, targets = self.target_emulator, self.error_model.targets
+        if self._basis is not None:
+            return self._basis.condition(self.observed, mean, scale[:, 0])
+        residual = self.observed - mean
+        varying = unknowns if self.error_model.dimension else unknowns[:1]
+        own = (self.error_model.sd(varying) / self.slope) ** 2
+        if len(counts := np.flatnonzero(targets.is_overdispersed)):
+            at_best = self._count_noise(mean, emulator.variance(scale), unknowns)
+            own = np.where(targets.is_overdispersed, at_best, own)
+        bounds = targets.is_range, self._ends
+        if self._is_by_groups:
+            found = by_groups(emulator.blocks, mean, residual, scale[:, 0], own, *bounds)
         else:
-            into, back, values, group = self._diagonalised
-            ratio = np.append(scale[:, 0], np.zeros((len(theta), 1)), axis=1)[:, group] * values
-            rotated = residual @ into / (1 + ratio)
-            shift, weighted = (rotated * ratio) @ back, rotated @ into.T
-            log_det = np.log1p(ratio).sum(axis=1)
-        return shift, weighted, ((shift * weighted).sum(axis=1) + log_det) / 2, log_inside, pull
+            noise, error = self.noise(varying), emulator.covariance(theta, scale)
+            if len(counts):
+                noise = np.broadcast_to(noise, error.shape).copy()
+                noise[:, counts, counts] = own[:, counts]
+            found = densely(mean, residual, error, noise, *bounds)
+        standard = residual * (~targets.is_range / np.sqrt(own))
+        if self._whitening is not None:
+            standard = standard @ self._whitening.T
+        if len(counts):  # the variance at the target says little of a far output
+            standard[:, counts] = np.abs(residual * found.weighted())[:, counts] ** 0.5
+        return found, row_products(standard, standard) / 2
 
     def _count_noise(self, mean: Matrix, error: Matrix, unknowns: Matrix) -> Matrix:
         """(θ, targets): Σ̃ of each overdispersed count, from S's diagonal `error`; else NaN.
@@ -299,53 +305,50 @@ class EmulatedPosterior:
         secant from ẑ to ỹ. Then ẑ is the mode, which a few steps from ỹ find.
         """
         transform = self.target_emulator.transform
+        if len(mean) > (size := COUNT_ENTRIES // mean.shape[1] + 1):
+            unknowns = np.broadcast_to(unknowns, (len(mean), unknowns.shape[1]))
+            parts = (np.ascontiguousarray(each) for each in (mean, error, unknowns))
+            pieces = (np.split(each, range(size, len(mean), size)) for each in parts)
+            return np.vstack(list(map(self._count_noise, *pieces)))
         target, residual = transform.inverse(self.observed), self.observed - mean
-        noise = (
-            self.error_model.count_sd(np.tile(target, (len(mean), 1)), unknowns) / self.slope
-        ) ** 2
+        at_target = self.error_model.count_sd(target[None], unknowns) / self.slope
+        noise = np.broadcast_to(at_target**2, mean.shape).copy()
+        gap, rows = residual * noise / (noise + error), np.arange(len(mean))
         for _ in range(COUNT_STEPS):
-            gap = np.nan_to_num(residual * noise / (noise + error))
-            outputs, slope = (
-                transform.inverse(self.observed - gap),
-                transform.slope(self.observed - gap),
-            )
-            is_near = (
-                np.abs(gap) < 1e-6
-            )  # where the secant is the slope, and rounding would spoil it
-            secant = np.where(is_near, slope, (target - outputs) / np.where(is_near, 1, gap))
-            variance = self.error_model.count_sd(np.clip(outputs, -1e50, 1e50), unknowns) ** 2
-            noise = variance / np.maximum(slope * secant, 1e-100)
+            gap = np.where(self.error_model.targets.is_overdispersed, gap, 0)
+            latent = self.observed - gap
+            outputs, slope = transform.inverse(latent), transform.slope(latent)
+            # Near the target the secant is the slope, and rounding would spoil it.
+            secant = np.divide(target - outputs, gap, out=slope.copy(), where=np.abs(gap) > 1e-6)
+            own = unknowns[rows] if len(unknowns) > 1 else unknowns
+            sd = self.error_model.count_sd(np.clip(outputs, -1e50, 1e50), own)
+            noise[rows] = own = sd**2 / np.maximum(slope * secant, 1e-100)
+            moved = residual * own / (own + error)
+            moving = ((moved - gap) ** 2 > SETTLED**2 * own).any(axis=1)
+            rows, gap, residual, error = (each[moving] for each in (rows, moved, residual, error))
+            if not len(rows):
+                break
         return noise
 
     @cached_property
-    def _diagonalised(self) -> tuple[Matrix, Matrix, Vector, Vector] | None:
-        """A basis in which Σ̃ is the identity and S is diagonal at every θ, if there is one.
+    def _basis(self) -> DiagonalBasis | None:
+        """It exists only if Σ̃ is the same at every θ, and S is a sum of fixed matrices."""
+        model = self.error_model
+        if model.dimension or self.has_ranges or model.targets.is_overdispersed.any():
+            return None
+        return self.basis_at(np.zeros((1, 0)))
 
-        It gives the maps into that basis and back, the eigenvalue of S along each direction at
-        unit scale, and the emulator's error group to which each direction belongs.
-        """
-        if self.error_model.dimension or len(self.target_emulator.layout.sites) > 1:
+    def basis_at(self, unknowns: Matrix) -> DiagonalBasis | None:
+        """That of `noise` at one row of unknowns, if there is one."""
+        if self.error_model.discrepancy or len(self.target_emulator.layout.sites) > 1:
             return None
-        if self.has_ranges or self.error_model.targets.is_overdispersed.any():
-            return None
-        sd, is_correlated = (
-            self.error_model.nominal_sd / self.slope,
-            self.error_model.targets.correlation is not None,
-        )
-        axes, values, group = np.zeros((len(sd), 0)), np.zeros(0), np.zeros(0, int)
-        for block in self.target_emulator.blocks:
-            rows, root = block.targets, block.root / sd[block.targets, None]
-            if is_correlated:
-                rows, root = np.arange(len(sd)), self._whitening[:, rows] @ root
-            own, sizes, _ = np.linalg.svd(root, full_matrices=False)
-            placed = np.zeros((len(sd), len(sizes)))
-            placed[rows] = own
-            if np.abs(axes.T @ placed).max(initial=0) > MAX_COSINE:
-                return None
-            axes, values = np.hstack([axes, placed]), np.append(values, sizes**2)
-            group = np.append(group, [block.group] * len(sizes))
-        rest = np.linalg.eigh(axes @ axes.T)[1][:, : len(sd) - len(values)]  # where S is zero
-        axes, extra = np.hstack([axes, rest]), (0, rest.shape[1])
-        values, group = np.pad(values, extra), np.pad(group, extra, constant_values=-1)
-        into, back = self._whitening.T @ axes, self._root @ axes
-        return into / sd[:, None], (back * sd[:, None]).T, values, group
+        sd = self.error_model.sd(unknowns)[0] / self.slope
+        return DiagonalBasis.of(self.target_emulator.blocks, sd, self._whitening)
+
+    @cached_property
+    def _is_by_groups(self) -> bool:
+        """Whether Σ̃ is diagonal, and S has a fixed root for each of some separate sets of rows."""
+        emulator, model = self.target_emulator, self.error_model
+        rows = [row for block in emulator.blocks for row in block.targets.tolist()]
+        is_diagonal = model.targets.correlation is None and not model.discrepancy
+        return is_diagonal and len(emulator.layout.sites) == 1 and len(set(rows)) == len(rows)

@@ -13,6 +13,7 @@ from locum.problem.targets import Targets
 
 MAX_SDS = 1e30  # from an end of a range; it stands for infinity, but its square is finite
 FAR_SDS = 1e3  # beyond this, rounding swamps the variance that a cut leaves, which is about 1 / z²
+CLEAR_SDS = 7.0  # inside both ends, at which a range takes under 1e-11 from the log probability
 MIN_WIDTH = 1e-6  # of a range in sds, below which rounding swamps its probability
 MIN_VARIANCE_SHARE = 1e-6  # that a cut leaves, so that two ranges on one output stay finite
 # What an output outside its range loses where the loss must be finite. exp(−1000) is zero in
@@ -37,6 +38,30 @@ def log_probability(
         total, slopes[:, j] = total + log_mass, shift / sd
         moves[:, j:] += row * slopes[:, [j]]
         lost[:, j, j:] = row * (np.sqrt(1 - variance) / sd)[:, None]
+    return total, slopes
+
+
+def log_probability_of_few_factors(
+    mean: Matrix, root: Matrix, covariance: Array, low: Vector, high: Vector
+) -> tuple[Vector, Matrix]:
+    """`log_probability` for z = mean + root u, where u has few entries and these covariances.
+
+    A range is cut only for the rows that it could bind.
+    """
+    total, slopes = np.zeros(len(mean)), np.zeros(mean.shape)
+    covariance, moves = covariance.copy(), np.zeros(covariance.shape[:2])
+    for j, loadings in enumerate(root):
+        row = (covariance.reshape(-1, len(loadings)) @ loadings).reshape(moves.shape)
+        sd, centre = np.sqrt(np.maximum(row @ loadings, 1e-200)), mean[:, j] + moves @ loadings
+        ends = np.clip(np.array([low[j] - centre, high[j] - centre]) / sd, -MAX_SDS, MAX_SDS)
+        if len(bound := np.flatnonzero((ends[0] > -CLEAR_SDS) | (ends[1] < CLEAR_SDS))):
+            row, sd = row[bound], sd[bound]
+            log_mass, shift, variance = _truncated(*ends[:, bound])
+            total[bound] += log_mass
+            slopes[bound, j] = shift / sd
+            moves[bound] += row * (shift / sd)[:, None]
+            lost = row * (np.sqrt(1 - variance) / sd)[:, None]
+            covariance[bound] -= lost[:, :, None] * lost[:, None]
     return total, slopes
 
 

@@ -124,7 +124,8 @@ def move(
     n = len(points)
     bijector = best_bijector(points, low, high)
     mapped, jacobians = bijector.with_jacobian(points)
-    jacobian, origin = jacobians.sum(axis=1), mapped.copy()
+    jacobian, origin = jacobians.sum(axis=1), mapped.copy(order="F")
+    tempered = path(log_ratio, beta)
     halves = (slice(0, n // 2), slice(n // 2, n))
     mixtures = [fit_mixture(mapped[b], mapped[a]) for a, b in (halves, halves[::-1])]
     limit, (least, most) = (
@@ -134,21 +135,22 @@ def move(
     for done in range(1, most + 1):
         jumps = rng.random(n) < jump_share
         proposals = [
-            _propose(mixture, mapped[rows], jumps[rows], step_size, rng)
-            for mixture, rows in zip(mixtures, halves, strict=True)
+            _propose(mixture, mapped[half], jumps[half], step_size, rng)
+            for mixture, half in zip(mixtures, halves, strict=True)
         ]
         proposed, log_odds = (np.concatenate(part) for part in zip(*proposals, strict=True))
         new_points, new_jacobian = bijector.inverse(proposed)
         new_base, new_ratio = density(new_points)
         log_odds += new_base - log_base + new_jacobian - jacobian
-        log_odds += path(new_ratio, beta) - path(log_ratio, beta)
-        accepted = -rng.standard_exponential(n) < log_odds
+        new_tempered = path(new_ratio, beta)
+        accepted = -rng.standard_exponential(n) < log_odds + new_tempered - tempered
+        rows = np.flatnonzero(accepted)
         for kept, new in zip(
-            (points, mapped, jacobian, log_base, log_ratio),
-            (new_points, proposed, new_jacobian, new_base, new_ratio),
+            (points, mapped, jacobian, log_base, log_ratio, tempered),
+            (new_points, proposed, new_jacobian, new_base, new_ratio, new_tempered),
             strict=True,
         ):
-            kept[accepted] = new[accepted]
+            kept[rows] = new[rows]
 
         # Share the moves by the squared distance that each kind covers, but keep some of both.
         jumped, stepped = accepted[jumps].mean(), accepted[~jumps].mean()

@@ -6,6 +6,9 @@ A model that returns all its targets in one run has one site.
 
 Within an error group g, the emulator's errors have covariance c_g(x, x′) B, where c_g is between
 inputs and B is between outputs. The *scale* at x is c_g(x, x).
+
+The errors of long series lie close to a few directions. Where there are many targets, B is kept
+in those alone, so that nothing has a row and a column for each target.
 """
 
 from dataclasses import dataclass, replace
@@ -13,11 +16,16 @@ from functools import cached_property
 
 import numpy as np
 
-from locum.emulators.emulator import Emulator, per_output
+from locum.emulators.emulator import Emulator, ErrorGroup, per_output
 from locum.emulators.transforms import OutputTransform
-from locum.problem.arrays import Array, Indices, Matrix
+from locum.problem.arrays import Array, Indices, Matrix, Vector
 
 RANK_TOLERANCE = 1e-11  # a smaller eigenvalue of the correlation between outputs is rounding
+MAX_SHORT_OUTPUTS = 100  # with targets; up to so many, a B of full rank costs little
+# A long group keeps its largest directions, and any other in which the runs show as much variance
+# as shrinkage gives to every direction.
+MIN_LONG_RANK = 8
+MAX_PAIRED_RANK = 32  # up to which the products of a root's columns are stored: 8 kB a target
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,11 @@ class Layout:
     sites: Matrix  # (sites, context inputs)
     site: Indices  # of each target
     output: Indices  # of each target
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether there is one site, at which the targets are the first outputs in their order."""
+        return len(self.sites) == 1 and np.array_equal(self.output, np.arange(len(self.output)))
 
     @staticmethod
     def of(context: Matrix, output: Indices) -> "Layout":
@@ -38,6 +51,8 @@ class Layout:
 
     def points(self, theta: Matrix) -> Array:
         """(θ, sites, emulator inputs)."""
+        if self.sites.shape == (1, 0):
+            return theta[:, None]
         sites = np.broadcast_to(self.sites, (len(theta), *self.sites.shape))
         return np.concatenate([np.repeat(theta[:, None], len(self.sites), axis=1), sites], axis=2)
 
@@ -53,6 +68,42 @@ class Block:
     @cached_property
     def covariance(self) -> Matrix:
         return self.root @ self.root.T
+
+    @cached_property
+    def variance(self) -> Vector:
+        return (self.root**2).sum(axis=1)
+
+    def information(self, precision: Matrix) -> Array:
+        """Rᵀ diag(p) R for each row p, with R the root."""
+        if (rank := self.root.shape[1]) > MAX_PAIRED_RANK:
+            return np.array([(self.root.T * row) @ self.root for row in precision])
+        return (precision @ self._pairs).reshape(-1, rank, rank)
+
+    @cached_property
+    def _pairs(self) -> Matrix:
+        return (self.root[:, :, None] * self.root[:, None]).reshape(len(self.root), -1)
+
+
+def _full_root(group: ErrorGroup) -> Matrix:
+    sd = np.sqrt(group.variance)
+    values, axes = np.linalg.eigh(group.covariance / np.outer(sd, sd))
+    kept = values > RANK_TOLERANCE
+    return sd[:, None] * axes[:, kept] * np.sqrt(values[kept])
+
+
+def _thin_root(group: ErrorGroup) -> Matrix:
+    """A root of B in its largest directions, in which each output keeps its variance.
+
+    What it leaves out is mostly the shrinkage towards independent errors. In thousands of outputs
+    those would rule out wherever the emulator is unsure, since they cannot all be small at once.
+    """
+    if group.own is None:
+        return _full_root(group)
+    sd, shrinkage = np.sqrt(group.variance), np.mean(group.own / group.variance)
+    axes, sizes, _ = np.linalg.svd(group.matrix / sd[:, None], full_matrices=False)
+    rank = max(int((sizes**2 > shrinkage).sum()), MIN_LONG_RANK)
+    root = axes[:, :rank] * np.sqrt(sizes[:rank] ** 2 + shrinkage)
+    return root * (sd / np.maximum(np.linalg.norm(root, axis=1), 1e-150))[:, None]
 
 
 @dataclass(frozen=True)
@@ -75,16 +126,18 @@ class TargetEmulator:
         return self.emulator.transform.take(self.layout.output)
 
     @cached_property
+    def is_long(self) -> bool:
+        return len(np.unique(self.layout.output)) > MAX_SHORT_OUTPUTS
+
+    @cached_property
     def blocks(self) -> list[Block]:
         blocks = []
         for g, group in enumerate(self.emulator.groups):
-            targets, row = np.nonzero(self.layout.output[:, None] == group.outputs)
-            if len(targets):
-                sd = np.sqrt(np.diag(group.covariance))
-                values, axes = np.linalg.eigh(group.covariance / np.outer(sd, sd))
-                kept = values > RANK_TOLERANCE
-                root = sd[:, None] * axes[:, kept] * np.sqrt(self.widening * values[kept])
-                blocks.append(Block(g, targets, root[row]))
+            row = np.full(len(self.emulator.transform.kinds), -1)
+            row[group.outputs] = np.arange(len(group.outputs))
+            if len(targets := np.flatnonzero(row[self.layout.output] >= 0)):
+                root = np.sqrt(self.widening) * (_thin_root if self.is_long else _full_root)(group)
+                blocks.append(Block(g, targets, root[row[self.layout.output[targets]]]))
         return blocks
 
     def widened(self, widening: float) -> "TargetEmulator":
@@ -109,15 +162,18 @@ class TargetEmulator:
             mean = transform.of_mean(mean, noise)
         shape = (*points.shape[:2], -1)
         scale = latent.scale + self.roughness(flat)
-        mean = mean.reshape(shape)[:, self.layout.site, self.layout.output]
+        if self.layout.is_plain:
+            mean = mean[:, : len(self.layout.output)]
+        else:
+            mean = mean.reshape(shape)[:, self.layout.site, self.layout.output]
         return mean, scale.reshape(*points.shape[:2], scale.shape[1])
 
     def variance(self, scale: Array) -> Matrix:
         """(θ, targets)."""
-        variance = np.zeros((len(scale), len(self.layout.site)))
+        variance = np.zeros((len(scale), len(self.layout.site)), order="F")
         for block in self.blocks:
             at_sites = scale[:, self.layout.site[block.targets], block.group]
-            variance[:, block.targets] += at_sites * np.diag(block.covariance)
+            variance[:, block.targets] += at_sites * block.variance
         return variance
 
     def site_covariance(self, block: Block, theta: Matrix, scale: Array) -> Array:

@@ -45,7 +45,9 @@ def nearest_targets(posterior: EmulatedPosterior, points: Matrix) -> Indices:
     width = emulator.warp.width[context]
     distance = squared_distances(points[:, context] / width, layout.sites / width)[:, layout.site]
     nearest = np.full((len(points), len(emulator.transform.kinds)), -1)
-    for output in np.unique(layout.output):
+    outputs, first, counts = np.unique(layout.output, return_index=True, return_counts=True)
+    nearest[:, outputs] = first
+    for output in outputs[counts > 1]:
         rows = np.flatnonzero(layout.output == output)
         nearest[:, output] = rows[distance[:, rows].argmin(axis=1)]
     return nearest

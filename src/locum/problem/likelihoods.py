@@ -52,6 +52,15 @@ class NormalError:
         return m - self.value
 
 
+def total_deviance(form: Likelihood, m: Array) -> Array:
+    """The sum over the targets; for normal ones in half the passes over m."""
+    if not isinstance(form, NormalError):
+        return form.deviance(m).sum(axis=-1)
+    gaps = m - form.value
+    gaps *= 1 / form.se
+    return np.einsum("...i,...i->...", gaps, gaps)
+
+
 @dataclass(frozen=True)
 class CorrelatedNormal:
     """Each deviance is that of a target given those before it, so that they add up to χ²."""
@@ -98,10 +107,15 @@ class LogNormalError:
         return m - self.value
 
 
+def _or_one(counts: Vector) -> Vector:
+    """For the y inside y log y, so that it is 0 at 0. NumPy's log is far quicker than `xlogy`."""
+    return np.where(counts > 0, counts, 1.0)
+
+
 def _count_deviance(observed: Vector, expected: Array) -> Array:
     """The Poisson deviance 2 (y log(y / μ) − y + μ), whose sums give the binomial's too."""
-    ratio = observed / np.maximum(expected, TINY)
-    return np.maximum(2 * (xlogy(observed, ratio) - observed + expected), 0)
+    ratio = _or_one(observed) / np.maximum(expected, TINY)
+    return np.maximum(2 * (observed * np.log(ratio) - observed + expected), 0)
 
 
 @dataclass(frozen=True)
@@ -179,7 +193,7 @@ class NegativeBinomial:
     def deviance(self, m: Array) -> Array:
         y, k, mean = self.events, self.dispersion, np.maximum(m * self.exposure, TINY)
         ratio = (y + k) / (mean + k)
-        return np.maximum(2 * (xlogy(y, y / mean / ratio) - k * np.log(ratio)), 0)
+        return np.maximum(2 * (y * np.log(_or_one(y) / mean / ratio) - k * np.log(ratio)), 0)
 
     def score(self, m: Array) -> Array:
         expected = (self.events + self.dispersion) / (m + self.dispersion / self.exposure)
@@ -300,6 +314,8 @@ class Extrapolated:
 
     def deviance(self, m: Array) -> Array:
         inside, beyond = self._split(m)
+        if not beyond.any():
+            return self.likelihood.deviance(inside)
         return self.likelihood.deviance(inside) + abs(beyond) * (2 + abs(beyond))
 
     def score(self, m: Array) -> Array:

@@ -152,7 +152,7 @@ class Targets:
 
     def beyond(self, outputs: Array) -> Array:
         """How far each output lies above (+) or below (−) its range, in `nominal_se`; else 0."""
-        rows, beyond = self.is_range, np.zeros(outputs.shape)
+        rows, beyond = self.is_range, np.zeros_like(outputs, float)
         m = outputs[..., rows] * self.scale[rows]
         beyond[..., rows] = (m - np.clip(m, self.low[rows], self.high[rows])) / self.nominal_se[
             rows
@@ -161,10 +161,10 @@ class Targets:
 
     def smooth_log_likelihood(self, outputs: Array) -> Array:
         """`log_likelihood` without the ranges."""
-        scaled = outputs * self.scale
+        scaled = outputs if (self.scale == 1).all() else outputs * self.scale
         total = np.zeros(scaled.shape[:-1])
         for rows, form in self._forms:
-            total += form.saturated - 0.5 * form.deviance(scaled[..., rows]).sum(axis=-1)
+            total += form.saturated - 0.5 * forms.total_deviance(form, scaled[..., rows])
         return np.fmax(total, -np.inf)
 
     def score(self, outputs: Array) -> Array:

@@ -17,6 +17,8 @@ from scipy.special import logsumexp
 
 from locum.designs.acquisition.lookahead import AcquisitionContext, Criterion, Lookahead
 from locum.designs.space_filling import setting_grid
+from locum.inference.conditioning import DiagonalBasis, row_products
+from locum.inference.posterior import EmulatedPosterior
 from locum.inference.target_emulator import Block, Layout, TargetEmulator
 from locum.problem.arrays import Array, Matrix, Vector
 
@@ -31,11 +33,16 @@ class ExpectedVariance:
     surrogate: TargetEmulator
     residual: Matrix
     noise: Array
+    basis: DiagonalBasis | None = None  # if `residual` and `noise` are along its directions
+
+    @property
+    def blocks(self) -> list[Block]:
+        return (self.basis or self.surrogate).blocks
 
     def total(self, lookaheads: list[Lookahead]) -> Array:
         """C = Σ + S, the covariance of observation error plus emulator error."""
         total = np.broadcast_to(self.noise, (*self.residual.shape, self.residual.shape[1])).copy()
-        for block, lookahead in zip(self.surrogate.blocks, lookaheads, strict=True):
+        for block, lookahead in zip(self.blocks, lookaheads, strict=True):
             site, rows = self.surrogate.layout.site[block.targets], block.targets
             total[:, rows[:, None], rows] += (
                 lookahead.within[:, site[:, None], site] * block.covariance
@@ -51,7 +58,7 @@ class ExpectedVariance:
             -((pull * self.residual).sum(axis=1) + np.linalg.slogdet(2 * np.pi * total)[1]) / 2
         )
         log_product = np.zeros(lookaheads[0].cross.shape[::2])
-        for block, lookahead in zip(self.surrogate.blocks, lookaheads, strict=True):
+        for block, lookahead in zip(self.blocks, lookaheads, strict=True):
             q, t = self._spectrum(block, lookahead.gain, precision, pull)
             q = np.clip(q, 0, 1 - 1e-12)
             log_product += (t / (1 + q) - np.log1p(-(q**2)) / 2).sum(axis=2)
@@ -85,17 +92,36 @@ class ExpectedVariance:
         return values, np.einsum("acm,acmn->acn", u @ along, axes) ** 2
 
 
+def _in_basis(
+    posterior: EmulatedPosterior, unknowns: Matrix, residual: Matrix
+) -> tuple[ExpectedVariance, Vector] | None:
+    """The lemma for long series, in the few directions of S; and rᵀΣ⁻¹r across those."""
+    if not posterior.target_emulator.is_long or (basis := posterior.basis_at(unknowns)) is None:
+        return None
+    rotated = residual @ basis.into
+    across = row_products(residual, basis.by_precision(residual)) - row_products(rotated, rotated)
+    noise = np.eye(rotated.shape[1])
+    return ExpectedVariance(posterior.target_emulator, rotated, noise, basis), across
+
+
 def posterior_rule(context: AcquisitionContext, rng: Generator) -> Criterion:
     """A^p sums over θ. Weighted posterior draws stand in for the paper's grid."""
     posterior, theta = context.posterior, context.theta[:REFERENCES]
     surrogate = posterior.target_emulator
     mean, scale = surrogate.predict(theta)
-    noise = posterior.noise(posterior.typical_unknowns(context.states))
-    residual, total = posterior.observed - mean, noise + surrogate.covariance(theta, scale)
-    squares = (np.linalg.solve(total, residual[:, :, None])[:, :, 0] * residual).sum(axis=1)
-    # The integrand has the prior squared, and the draws have density prior × N(y; μ, C).
-    log_weight = posterior.prior.log_density(theta) + (squares + np.linalg.slogdet(total)[1]) / 2
-    lemma = ExpectedVariance(surrogate, residual, noise)
+    unknowns, residual = posterior.typical_unknowns(context.states), posterior.observed - mean
+    if (reduced := _in_basis(posterior, unknowns, residual)) and (basis := reduced[0].basis):
+        lemma, across = reduced
+        variance = 1 + scale[:, 0, basis.group] * basis.values
+        deviance = (lemma.residual**2 / variance + np.log(variance)).sum(axis=1) - across
+    else:
+        lemma = ExpectedVariance(surrogate, residual, posterior.noise(unknowns))
+        total = lemma.noise + surrogate.covariance(theta, scale)
+        squares = (np.linalg.solve(total, residual[:, :, None])[:, :, 0] * residual).sum(axis=1)
+        deviance = squares + np.linalg.slogdet(total)[1]
+    # The integrand has the prior squared, and the draws have density prior × N(y; μ, C). The
+    # lemma's N(y; μ, C)² lacks the misfit across a basis, so that is taken off here.
+    log_weight = posterior.prior.log_density(theta) + deviance / 2
     return _criterion(surrogate.layout.points(theta), lemma, log_weight)
 
 
@@ -108,7 +134,10 @@ def field_rule(context: AcquisitionContext, rng: Generator) -> Criterion:
     posterior, theta, settings = context.posterior, context.estimate, context.domain.settings
     surrogate, layout = posterior.target_emulator, posterior.target_emulator.layout
     unknowns = posterior.typical_unknowns(context.states)
-    residual, noise = posterior.observed - surrogate.predict(theta)[0], posterior.noise(unknowns)
+    residual = posterior.observed - surrogate.predict(theta)[0]
+    if not settings and (reduced := _in_basis(posterior, unknowns, residual)):
+        return _criterion(layout.points(theta), reduced[0], np.zeros(1))
+    noise = posterior.noise(unknowns)
     if not settings:
         lemma = ExpectedVariance(surrogate, residual, noise)
         return _criterion(layout.points(theta), lemma, np.zeros(1))

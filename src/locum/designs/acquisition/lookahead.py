@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from locum.inference.posterior import EmulatedPosterior
 from locum.inference.target_emulator import TargetEmulator
 from locum.problem.arrays import Array, Matrix, Vector
 from locum.problem.space import Domain
+
+# For each pick so far, the two vectors whose outer product it took from `Lookahead.cross`.
+Picks: TypeAlias = tuple[tuple[Vector, Vector], ...]
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Lookahead:
     cross: Array  # (references, sites, candidates)
     among: Matrix  # (candidates, candidates)
     nugget: Vector  # of each candidate
+    picks: Picks = ()
 
     @staticmethod
     def of(
@@ -79,13 +84,16 @@ class Lookahead:
         return self.cross / np.sqrt(self.variance + self.nugget)
 
     def after(self, pick: int) -> "Lookahead":
-        u = self.gain[:, :, pick, None]
+        u = self.cross[:, :, pick, None] / np.sqrt(self.variance[pick] + self.nugget[pick])
         v = self.among[pick] / np.sqrt(self.variance[pick] + self.nugget[pick])
         # Only rounding can pass these limits, but it would then grow with every pick.
         room = np.sqrt(np.maximum(np.einsum("nii->ni", self.within), 0))[:, :, None]
         u, v = np.clip(u, -room, room), np.clip(v, -(self.variance**0.5), self.variance**0.5)
         within = self.within - u * u.swapaxes(1, 2)
-        return Lookahead(within, self.cross - u * v, self.among - np.outer(v, v), self.nugget)
+        cross, among = u * -v, np.outer(v, -v)
+        cross += self.cross
+        among += self.among
+        return Lookahead(within, cross, among, self.nugget, (*self.picks, (u.ravel(), v)))
 
 
 @dataclass(frozen=True)

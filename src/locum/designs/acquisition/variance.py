@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from locum.designs.acquisition.lookahead import AcquisitionContext, Criterion, Lookahead
+from locum.designs.acquisition.lookahead import AcquisitionContext, Criterion, Lookahead, Picks
 from locum.inference.bijectors import standard_scores
 from locum.inference.cut_error import moments_given_phi
-from locum.problem.arrays import Array, Vector
+from locum.problem.arrays import Array, Matrix, Vector
 
 REFERENCES = 400  # points over which a variance is averaged; time is proportional to their number
 REFERENCE_POINTS = 500  # draws × sites for the moments; memory is quadratic in it
@@ -50,9 +50,27 @@ def _weights(context: AcquisitionContext) -> Array:
     posterior = context.posterior
     sd = posterior.error_model.nominal_sd / posterior.slope
     blocks = posterior.target_emulator.blocks
-    return np.array(
-        [(np.diag(block.covariance) / sd[block.targets] ** 2).sum() for block in blocks]
-    )
+    return np.array([(block.variance / sd[block.targets] ** 2).sum() for block in blocks])
+
+
+class _Fall:
+    """uᵀ A u for each candidate's gain u. A pick changes the gains by a product of two vectors, so
+    A times them follows without another product of matrices."""
+
+    def __init__(self, form: Matrix) -> None:
+        self.form, self.product = form, form
+        self.picks: Picks | None = None
+
+    def at(self, lookahead: Lookahead) -> Vector:
+        cross, seen = lookahead.cross.reshape(len(self.form), -1), self.picks
+        if seen is not None and len(lookahead.picks) == len(seen) + 1:
+            u, v = lookahead.picks[-1]
+            is_next = all(a is b for a, b in zip(seen, lookahead.picks, strict=False))
+        else:
+            is_next = False
+        self.product = self.product - np.outer(self.form @ u, v) if is_next else self.form @ cross
+        self.picks = lookahead.picks
+        return np.einsum("ij,ij->j", self.product, cross) / (lookahead.variance + lookahead.nugget)
 
 
 def moments_rule(context: AcquisitionContext, rng: Generator) -> Criterion:
@@ -73,17 +91,17 @@ def moments_rule(context: AcquisitionContext, rng: Generator) -> Criterion:
     moments = np.hstack([standard, (standard**2 - 1) / 2])
     if posterior.prior.propagated:
         moments = moments_given_phi(posterior.prior, context.theta)[: len(states)]
-    products = np.kron(moments @ moments.T, np.ones((sites, sites)))
+    moments = np.repeat(moments, sites, axis=0)
+    products = moments @ moments.T
 
     forms = []
     for block in surrogate.blocks:
         at_site = surrogate.layout.site[block.targets] == np.arange(sites)[:, None]
-        pulled = ((pull[:, None, block.targets] * at_site) @ block.root).reshape(len(products), -1)
+        pulled = (pull[:, None, block.targets] * at_site).reshape(len(products), -1) @ block.root
         forms.append(products * (pulled @ pulled.T))
+    falls = [_Fall(form) for form in forms]
 
     def score(lookaheads: list[Lookahead]) -> Vector:
-        gains = (lookahead.gain.reshape(len(products), -1) for lookahead in lookaheads)
-        falls = [((form @ u) * u).sum(axis=0) for form, u in zip(forms, gains, strict=True)]
-        return np.maximum(np.sum(falls, axis=0), 0)
+        return np.maximum(sum(map(_Fall.at, falls, lookaheads), np.zeros(1)), 0)
 
     return Criterion(surrogate.layout.points(theta), score)

@@ -74,7 +74,8 @@ class TrainingData:
     def layout(self, targets: Targets) -> Layout:
         settings = [targets.settings[setting.name] for setting in self.domain.settings]
         context = self.with_context(np.reshape(settings, (len(settings), len(targets))).T)
-        return Layout.of(context, np.array([self.output_names.index(n) for n in targets.names]))
+        column = {name: k for k, name in enumerate(self.output_names)}
+        return Layout.of(context, np.array([column[name] for name in targets.names]))
 
 
 def select_runs(
