@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from locum.problem.arrays import Mask, Vector
+from locum.problem.arrays import Indices, Mask, Vector
 from locum.problem.errors import listed
 from locum.problem.targets import RANGE
 from locum.report.axes import draw_segments, frame, limits_of, set_x_axis
@@ -50,6 +50,7 @@ DISPERSIONS = {
     "beta-binomial": "the sum of a beta-binomial's two shapes",
 }
 NARROW, WIDE = 180, 305  # points, for the labels of residuals
+MAX_CHARTED = 104  # rows of a chart that has one for each target: two printed pages
 MAX_IN_ONE_COLUMN = 12  # more residuals stand in two columns, if their labels fit
 
 
@@ -60,6 +61,11 @@ def is_validation(fit: Columns) -> Mask:
 def has_own(fit: Columns, column: str) -> bool:
     """Whether the table has this column of locum's. Those after `z` are the user's settings."""
     return column in fit.names[: fit.names.index("z")]
+
+
+def largest_rows(values: Vector) -> Indices:
+    """The rows that a chart has room for, in their own order."""
+    return np.sort(np.argsort(-np.abs(values), kind="stable")[:MAX_CHARTED])
 
 
 def is_range(fit: Columns) -> Mask:
@@ -282,6 +288,9 @@ def residual_figure(
 ) -> FigureBlock:
     """A row for each target, with a line to its residual from zero, or from that at the start."""
     labels, held_out = fit.labels("label"), is_validation(fit)
+    if len(shown) > MAX_CHARTED:
+        caption += f" Of {len(shown):,} targets, these are the {MAX_CHARTED} furthest from the fit."
+        shown = shown[largest_rows(residuals[shown])]
     fits = max(len(labels[row]) for row in shown) <= letters_in(NARROW - LABEL_GAP)
     columns = 2 if fits and len(shown) > MAX_IN_ONE_COLUMN else 1
     origins, parts = np.zeros(len(fit)) if starts is None else starts, split_rows(shown, columns)

@@ -26,6 +26,7 @@ from locum.report.figures import (
 )
 from locum.report.marks import BLUE, FAINT, GREY, INK, PALE_BLUE, cross, dashed, dot, line
 from locum.report.stored_result import Columns, StoredResult
+from locum.report.targets import largest_rows
 from locum.report.terms import Terms
 from locum.report.wording import counted, fixed, number, percent
 
@@ -42,7 +43,9 @@ def validation_runs_section(analysis: StoredResult) -> Section | None:
     if (table := analysis.table("fresh")) is None:
         return None
     outputs, errors = np.array(table.text("output")), np.abs(table.numbers("error_in_se"))
-    worst = {name: np.nan_to_num(errors[outputs == name]).max() for name in outputs.tolist()}
+    worst: dict[str, float] = {}
+    for name, error in zip(outputs.tolist(), np.nan_to_num(errors).tolist(), strict=True):
+        worst[name] = max(worst.get(name, 0.0), error)
     shown = sorted(worst, key=lambda name: -worst[name])[:MAX_PANELS]
     observed, predicted, sd = map(table.numbers, ("real", "predicted", "sd"))
     inside = np.abs(observed - predicted) <= 2 * sd
@@ -61,11 +64,12 @@ def validation_runs_section(analysis: StoredResult) -> Section | None:
         caption += f" Of {len(worst)} outputs, these are the {len(shown)} with the largest errors."
     plots = diagonal_panels(len(shown))
     held_out = analysis.table("held_out")
+    held_names = np.array(held_out.text("output") if held_out else [])
+    held_values = held_out.numbers("observed") if held_out else np.zeros(0)
     for axes, name in zip(plots, shown, strict=True):
         runs = observed[rows := outputs == name]
         if held_out:
-            others = held_out.numbers("observed")[np.array(held_out.text("output")) == name]
-            runs = np.append(runs, others)
+            runs = np.append(runs, held_values[held_names == name])
         intervals = natural_range(runs).cut_normal(predicted[rows], sd[rows])
         draw_predictions(
             axes, table.terms.label(name), table.terms.unit(name), observed[rows], *intervals
@@ -137,10 +141,11 @@ def _held_out_figure(held_out: Columns, errors: dict[str, float]) -> FigureBlock
 
 def _score_figure(scores: Columns) -> FigureBlock:
     """A row for each output: a chart of its error, one of its coverage, and then its numbers."""
-    outputs, parts = scores.labels("output"), split_rows(np.arange(len(scores)))
     error, coverage, r_squared, rmse = map(
         scores.numbers, ("error_in_se", "coverage", "r_squared", "rmse")
     )
+    outputs, shown = scores.labels("output"), largest_rows(error)
+    parts = split_rows(shown)
     labels = [[outputs[row] for row in rows] for rows in parts]
     charts = row_charts(labels, 1, left=220, right=410, top=18)
     for axes, rows in zip(charts, parts, strict=True):
@@ -175,4 +180,10 @@ def _score_figure(scores: Columns) -> FigureBlock:
         "inside the emulator's 95% intervals: far below its dashed line, the emulator is "
         "overconfident. The columns R² and RMSE are over all held-out runs."
     )
-    return figure_block("The emulator's accuracy on held-out runs, by output.", charts, note=note)
+    caption = "The emulator's accuracy on held-out runs, by output."
+    if len(shown) < len(scores):
+        caption += (
+            f" Of {len(scores):,} outputs, these are the {len(shown)} with the largest errors; "
+            "calibrate/validation.csv has them all."
+        )
+    return figure_block(caption, charts, note=note)
