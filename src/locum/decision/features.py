@@ -12,7 +12,6 @@ from itertools import combinations
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from locum.problem.arrays import Matrix, Vector
 
@@ -72,6 +71,8 @@ def _centred(blocks: list[Matrix]) -> list[Matrix]:
 
 
 def _normal_scores(values: Matrix) -> Matrix:
+    from scipy.stats import rankdata
+
     return ndtri((rankdata(values, axis=1) - 0.5) / values.shape[1])
 
 

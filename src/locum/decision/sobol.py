@@ -15,7 +15,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
-from scipy.stats import qmc
 
 from locum.decision.tail_sampling import Response, TailSampler, tail_sampler
 from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
@@ -121,6 +120,8 @@ def _independent_columns(domain: Domain) -> list[Indices]:
 
 def _sample(domain: Domain, sampler: TailSampler, n: int, rng: Generator) -> tuple[Matrix, Matrix]:
     """Draws from the domain's cube, quasi-random where that is affordable, and spare numbers."""
+    from scipy.stats import qmc
+
     d = len(domain.names)
     sequence, kept = qmc.Sobol(2 * d, rng=rng), np.zeros((0, 2 * d))
     while len(kept) < n:

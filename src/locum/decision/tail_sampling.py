@@ -13,7 +13,6 @@ from typing import TypeAlias
 import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtr, ndtri
-from scipy.stats import norm
 
 from locum.problem.arrays import Indices, Matrix
 from locum.problem.marginals import inside_unit
@@ -50,6 +49,8 @@ class TailSampler:
 
     def weights(self, unit: Matrix) -> Matrix:
         """For each coordinate. A point's weight is the product of its row."""
+        from scipy.stats import norm
+
         density, weights = norm.pdf(ndtri(inside_unit(unit[:, self.columns]))), np.ones(unit.shape)
         weights[:, self.columns] = 1 / (1 - self._share + self._share / (2 * REACH * density))
         return weights
@@ -57,6 +58,8 @@ class TailSampler:
 
 def tail_sampler(domain: Domain, response: Response, rng: Generator) -> TailSampler:
     """Find the parameters whose tails are long, in their effect on some output, by quadrature."""
+    from scipy.stats import norm
+
     if not (count := len(domain.prior.names)):
         return TailSampler(np.zeros(0, int))
     z, through = np.arange(STEP / 2 - REACH, REACH, STEP), domain.sample_unit(LINES, rng)

@@ -15,7 +15,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from locum.files.tables import Table, read_table
 from locum.files.writing import csv_text
@@ -235,6 +234,8 @@ def _count_inputs(columns: list[Vector]) -> int:
 
     A design's inputs are nearly independent, whereas an output depends on the columns before it.
     """
+    from scipy import stats
+
     terms: list[Vector] = []
     for count, values in enumerate(columns[:-1]):
         if count and not np.isfinite(values).all():  # a failed run
@@ -249,6 +250,8 @@ def _count_inputs(columns: list[Vector]) -> int:
 
 def _is_explained(ranks: Vector, terms: list[Vector]) -> bool:
     """Whether the terms explain a column's standardised ranks, by the F test and adjusted R²."""
+    from scipy import stats
+
     n = len(ranks)
     if n < MIN_RUNS_PER_TERM * len(terms):
         return False

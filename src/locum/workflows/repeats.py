@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.stats import rankdata
 
 from locum.problem.arrays import Indices, Mask, Matrix
 
@@ -28,6 +27,8 @@ def rows_to_repeat(points: Matrix, outputs: Matrix, draws: Matrix | None, count:
     A result also rests on the distant runs that ruled other answers out, and a new limit or
     threshold shows there first. The two ends are far apart in the ranks of inputs and outputs.
     """
+    from scipy.stats import rankdata
+
     picks = _middle_and_tails(points, draws, max(count - 2, 1)).tolist()
     ranks = rankdata(np.hstack([points, outputs]), axis=0)
     while len(picks) < min(count, len(points)):

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy.stats import qmc
 
 from locum.problem.arrays import Mask, Matrix, Vector
 from locum.problem.categories import categories_in, declared, described, require_value
@@ -81,6 +80,8 @@ class StrategySpace:
     @cached_property
     def members(self) -> Matrix:
         """Every strategy, or an even sample of them."""
+        from scipy.stats import qmc
+
         if self.listed is not None:
             return self.listed
         rng, size = np.random.default_rng(0), len(self.names)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
-from scipy.stats import rankdata
 
 from locum.emulators.gp.quantity import QuantityEmulator
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
@@ -151,6 +150,8 @@ def least_error(
 
     `points` starts with the samples of `found`. Any others are only candidates.
     """
+    from scipy.stats import rankdata
+
     samples, group, shapes = found.points, fit.outputs.group, fit.outputs.shapes
     count, linear, quadratic = len(samples), [], np.zeros((len(shapes), len(points)))
     for paths, errors in found.judged:

@@ -11,7 +11,6 @@ from functools import cached_property, partial
 
 import numpy as np
 from numpy.random import Generator
-from scipy.stats import qmc
 
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.problem.feasible import all_hold, feasible_units
@@ -100,6 +99,8 @@ def draw_sample(
     Each block has its own share of the posterior's draws, so the spread between blocks also
     shows the error that comes from there being only so many.
     """
+    from scipy.stats import qmc
+
     columns = [domain.names.index(name) for name in posterior]
     joint = rng.permutation(np.column_stack(list(posterior.values()))) if posterior else None
     is_blocked = n >= BLOCKS * MIN_BLOCK_SIZE and (joint is None or len(joint) >= BLOCKS)
@@ -115,6 +116,7 @@ def draw_sample(
         return domain.inputs(points_at(own, unit))
 
     def feasible_block(own: Matrix | None, rows: int) -> Matrix:
+
         with warnings.catch_warnings(action="ignore"):  # that the length is no power of two
             tries = int(rows / MIN_FEASIBLE_SHARE) if domain.constraints else rows
             unit = qmc.Sobol(size, rng=rng).random(tries)

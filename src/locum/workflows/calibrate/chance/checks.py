@@ -6,7 +6,6 @@ matter, since with enough runs no approximation would pass.
 
 import numpy as np
 from scipy.special import chdtri, ndtri
-from scipy.stats import binom
 
 from locum.inference.observations import SIZE_RATIO
 from locum.problem.arrays import Matrix
@@ -41,6 +40,8 @@ def held_out_checks(test: HeldOutTest | None, names: tuple[str, ...], advice: st
 
 
 def _normal_check(test: HeldOutTest) -> Check:
+    from scipy.stats import binom
+
     scores = test.scores[np.isfinite(test.scores)]
     far = int((np.abs(scores) > TAIL_SCORE).sum())
     finding = (
