@@ -88,8 +88,7 @@ def joint_groups(parts: Sequence[Part], widening: Vector) -> list[ErrorGroup]:
     for part in parts:
         for group in part.emulator.groups:
             outputs = part.outputs[group.outputs]
-            stretch = np.outer(widening[outputs], widening[outputs])
-            groups.append(ErrorGroup(outputs, stretch * group.covariance))
+            groups.append(group.stretched(outputs, widening[outputs]))
     return groups
 
 

@@ -14,6 +14,7 @@ where they share outputs their covariances add. A constant output belongs to no 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -58,8 +59,26 @@ class Hints:
 
 @dataclass(frozen=True)
 class ErrorGroup:
+    """B is `matrix`; or, with `own`, it is matrix @ matrix.T + diag(own), which stays small."""
+
     outputs: Indices
-    covariance: Matrix
+    matrix: Matrix
+    own: Vector | None = None
+
+    @cached_property
+    def covariance(self) -> Matrix:
+        return self.matrix if self.own is None else self.matrix @ self.matrix.T + np.diag(self.own)
+
+    @cached_property
+    def variance(self) -> Vector:
+        """The diagonal of B."""
+        return np.diag(self.matrix) if self.own is None else (self.matrix**2).sum(axis=1) + self.own
+
+    def stretched(self, outputs: Indices, factors: Vector) -> "ErrorGroup":
+        """For these outputs, with each sd multiplied by its factor."""
+        if self.own is None:
+            return ErrorGroup(outputs, np.outer(factors, factors) * self.matrix)
+        return ErrorGroup(outputs, factors[:, None] * self.matrix, factors**2 * self.own)
 
 
 @dataclass(frozen=True)
@@ -143,7 +162,7 @@ def per_output(groups: Sequence[ErrorGroup], scale: Matrix, outputs: int) -> Mat
     """The variance of each output, (points, outputs), from that of each group."""
     variance = np.zeros((len(scale), outputs))
     for g, group in enumerate(groups):
-        variance[:, group.outputs] += scale[:, [g]] * np.diag(group.covariance)
+        variance[:, group.outputs] += scale[:, [g]] * group.variance
     return variance
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
 from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
 
@@ -68,16 +67,32 @@ class OutputTransform:
     def inverse(self, latent: Array) -> Array:
         if not self.kinds.any():
             return latent
-        odds = np.exp(np.minimum(latent, MAX_EXPONENT))
-        if (logit := self.kinds == LOGIT).any():
-            odds *= (1 + 2 * self.offset * logit) / (1 + odds * logit)
-        return np.where(self.kinds == NONE, latent, odds - self.offset)
+        if len(self.kinds) == 1 and np.shape(latent)[-1:] != (1,):  # one output, in any shape
+            return self.inverse(np.asarray(latent)[..., None])[..., 0]
+        latent = np.broadcast_to(latent, (*np.shape(latent)[:-1], len(self.kinds)))
+        odds = np.minimum(latent, MAX_EXPONENT)
+        np.exp(odds, out=odds)
+        logit, plain = self._logit_and_plain
+        if len(logit):
+            some = odds.T[logit].T
+            some *= (1 + 2 * self.offset[logit]) / (1 + some)
+            odds.T[logit] = some.T
+        if self.offset.any():
+            odds -= self.offset
+        odds.T[plain] = latent.T[plain]
+        return odds
+
+    @cached_property
+    def _logit_and_plain(self) -> tuple[Indices, Indices]:
+        return np.flatnonzero(self.kinds == LOGIT), np.flatnonzero(self.kinds == NONE)
 
     def slope(self, latent: Array) -> Array:
         """dy/dz at latent values z."""
-        logistic = (1 + 2 * self.offset) * expit(latent) * expit(-latent)
-        exponential = np.exp(np.minimum(latent, MAX_EXPONENT))
-        return np.choose(self.kinds, [np.ones_like(latent), exponential, logistic])
+        slope = np.where(self.kinds == LOG, np.exp(np.minimum(latent, MAX_EXPONENT)), 1.0)
+        if (logit := self.kinds == LOGIT).any():
+            odds = np.exp(-np.abs(latent))
+            slope = np.where(logit, (1 + 2 * self.offset) * odds / (1 + odds) ** 2, slope)
+        return slope
 
     def log_jacobian(self, outputs: Array) -> Array:
         """log dz/dy, which makes densities on different scales comparable."""
@@ -209,6 +224,8 @@ class InputWarp:
 
     def __call__(self, points: Array) -> Array:
         bend, argument, knee = self._parts(points)
+        if (argument >= knee).all():
+            return np.log(argument) / bend
         held = np.maximum(argument, knee)
         return (np.log(held) + (argument - held) / knee) / bend
 

@@ -39,8 +39,8 @@ class GroupMixture(Group):
     @cached_property
     def weights(self) -> Vector:
         """Each draw's error variance, in multiples of the mode's B."""
-        own = [np.diag(draw.error.covariance) for draw in self.draws]
-        return np.mean(own / np.diag(self.error.covariance), axis=1)
+        own = [draw.error.variance for draw in self.draws]
+        return np.mean(own / self.error.variance, axis=1)
 
     def predict(self, points: Matrix) -> tuple[Matrix, Vector]:
         means, scales = zip(*(draw.predict(points) for draw in self.draws), strict=True)
@@ -75,7 +75,7 @@ class GroupMixture(Group):
 
     def _deviations(self, means: Array) -> Array:
         """(points, draws, outputs), scaled so that their products add up to a share of c."""
-        unit = np.sqrt(np.diag(self.error.covariance) * len(means) * means.shape[2])
+        unit = np.sqrt(self.error.variance * len(means) * means.shape[2])
         return ((means - means.mean(axis=0)) / unit).swapaxes(0, 1)
 
 

@@ -84,6 +84,7 @@ def independent_outputs(outputs: Matrix, weights: Vector | None = None) -> float
     unit = outputs - np.average(outputs, axis=0, weights=weights)
     unit = unit if weights is None else unit * np.sqrt(weights)[:, None]
     unit = unit / np.maximum(np.linalg.norm(unit, axis=0), 1e-300)
+    unit = unit.T if unit.shape[1] > len(unit) else unit  # both products have the same λ
     return float(max(outputs.shape[1] ** 2 / max(((unit.T @ unit) ** 2).sum(), 1.0), 1.0))
 
 

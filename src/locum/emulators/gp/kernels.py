@@ -149,6 +149,9 @@ class Hyperparameters:
         return np.concatenate([centred, centred**2 - 1 / 12], axis=-1)
 
     def nugget(self, points: Array) -> Array:
+        if not len(self.noise_slopes):
+            level = max(self.values[2 * self.inputs + 1], NUGGET[2])
+            return np.full(points.shape[:-1], np.exp(level))
         level = self.values[2 * self.inputs + 1] + self.noise_features(points) @ self.noise_slopes
         return np.exp(np.maximum(level, NUGGET[2]))
 

@@ -16,6 +16,7 @@ from locum.emulators.gp.kernels import KERNELS, Hyperparameters, squared_distanc
 from locum.problem.arrays import Array, Matrix, Vector
 
 SKETCH_RANK = 3  # combinations of the outputs in the curvature; each costs an n² product
+MAX_SKETCHED = 64  # outputs; more are first reduced to one for each run, which is quicker
 SMALL_BLOCK = 64  # rows up to which LAPACK inverts a triangle directly; it affects speed only
 MIN_VARIANCE = 1e-300  # keeps the logarithm finite for an exact fit
 MAX_STEP = 1.5  # in a log hyperparameter; the quadratic model is not trusted further
@@ -280,7 +281,10 @@ class Derivatives:
 def _sketch(columns: Matrix) -> Matrix:
     """A few columns whose outer products sum to about the mean outer product of these."""
     count = columns.shape[1]
-    if count > SKETCH_RANK:
+    if count > max(len(columns), MAX_SKETCHED):
+        values, axes = np.linalg.eigh(columns @ columns.T)
+        columns = axes * np.sqrt(np.maximum(values, 0))  # no more, with the same outer products
+    if columns.shape[1] > SKETCH_RANK:
         _, axes = np.linalg.eigh(columns.T @ columns)
         rest = axes[:, : 1 - SKETCH_RANK].sum(axis=1)
         columns = columns @ np.column_stack([axes[:, 1 - SKETCH_RANK :], rest])

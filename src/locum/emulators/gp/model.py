@@ -14,8 +14,9 @@ from locum.emulators.gp.likelihood import Factored, factor_with_jitter, trend_ba
 from locum.emulators.transforms import InputWarp, OutputTransform
 from locum.problem.arrays import Array, Indices, Matrix, Vector
 
-BLOCK = 120_000  # entries of a cross-covariance built at once, so that it stays in cache
+BLOCK = 60_000  # entries of a cross-covariance built at once, so that it stays in cache
 MIN_BLOCK_ROWS = 256  # with fewer, the matrix products are slow
+MAX_SMALL_RUNS = 64  # up to which a full product is quicker than a triangular one
 SHRINKAGE = 0.02  # of the correlation between outputs towards zero, which keeps B invertible
 FREEDOM_PER_INPUT = 3  # degrees of freedom: a length scale, a bend, and a slope of the trend
 ROUNDING = 1e-13  # share of the prior variance that is lost when the explained part is subtracted
@@ -39,14 +40,13 @@ class Group:
         """
         fit = self.fit
         z = fit.weights * np.sqrt(fit.left_out_variance)[:, None]
-        covariance = z.T @ z / len(z)
-        own = np.maximum(np.diag(covariance), fit.variance)
-        sd = np.sqrt(own / np.maximum(np.diag(covariance), 1e-300))
-        shrinkage = SHRINKAGE + 1 / len(z)
-        covariance = (1 - shrinkage) * covariance * np.outer(sd, sd) + shrinkage * np.diag(own)
+        seen = (z**2).mean(axis=0)
+        own, shrinkage = np.maximum(seen, fit.variance), SHRINKAGE + 1 / len(z)
         runs = fit.data.counts.sum()
         used = 2 + self.freedom_per_input * fit.hyper.inputs / independent_outputs(z)
-        return ErrorGroup(self.outputs, covariance * (runs + used) / max(runs - used, runs / 4))
+        own = own * (runs + used) / max(runs - used, runs / 4)
+        shared = z * np.sqrt((1 - shrinkage) * own / len(z) / np.maximum(seen, 1e-300))
+        return ErrorGroup(self.outputs, shared.T, shrinkage * own)
 
     def prior_covariance(self, a: Array, b: Array) -> Array:
         """The prior covariance between two sets of warped points."""
@@ -72,18 +72,38 @@ class Group:
 
     def predict(self, points: Matrix) -> tuple[Matrix, Vector]:
         """The posterior mean kᵀK⁻¹Y, and the scale c = k(x, x) − kᵀK⁻¹k of its error."""
-        fit = self.fit
-        warped = fit.hyper.warp(points)
-        mean, explained = np.empty((len(points), len(self.outputs))), np.empty(len(points))
-        size = max(BLOCK // len(fit.data), MIN_BLOCK_ROWS)
+        fit, hyper = self.fit, self.fit.hyper
+        n, inputs = fit.warped.shape
+        to_distances, to_trend, to_mean = self._products
+        # Each point is a column, so that every loop runs along the points and not along the inputs.
+        basis, scaled = np.ones((inputs + 1, len(points))), np.ones((inputs + 2, len(points)))
+        np.subtract(hyper.warp(np.asfortranarray(points)).T, 0.5, out=basis[:inputs])
+        np.divide(basis[:inputs], hyper.lengths[:, None], out=scaled[:inputs])
+        np.einsum("ij,ij->j", scaled[:inputs], scaled[:inputs], out=scaled[inputs])
+        mean, explained = np.empty((len(self.outputs), len(points))), np.empty(len(points))
+        size = max(BLOCK // n, MIN_BLOCK_ROWS)
         for start in range(0, len(points), size):
             rows = slice(start, start + size)
-            cross = self.prior_covariance(warped[rows], fit.warped)
-            mean[rows] = cross @ fit.weights
-            whitened = self.whiten(cross)
-            explained[rows] = np.einsum("ij,ij->i", whitened, whitened)
-        prior = 1 + fit.hyper.level + fit.hyper.trend * (1 + ((warped - 0.5) ** 2).sum(axis=1))
-        return mean + fit.data.centre, np.maximum(prior - explained, ROUNDING * prior)
+            squared = to_distances @ scaled[:, rows]
+            cross = KERNELS[hyper.kernel].correlation(np.abs(squared, out=squared)).T
+            cross = blas.dgemm(1, basis[:, rows].T, to_trend, 1, cross, overwrite_c=1)
+            np.matmul(to_mean, np.vstack([cross.T, basis[-1, rows]]), out=mean[:, rows])
+            if n > MAX_SMALL_RUNS:
+                cross = blas.dtrmm(1, fit.inverse_cholesky, cross, 1, 1, 1, overwrite_b=1)
+            else:
+                cross = (fit.inverse_cholesky @ cross.T).T
+            explained[rows] = np.einsum("ij,ij->i", cross, cross)
+        prior = 1 + hyper.level + hyper.trend * np.einsum("ij,ij->j", basis, basis)
+        return mean.T, np.maximum(prior - explained, ROUNDING * prior)
+
+    @cached_property
+    def _products(self) -> tuple[Matrix, Matrix, Matrix]:
+        """The runs' factors of the squared distances, of the trend and level, and of the mean."""
+        fit, hyper = self.fit, self.fit.hyper
+        scaled, trend = (fit.warped - 0.5) / hyper.lengths, hyper.trend * trend_basis(fit.warped)
+        trend[:, -1] += hyper.level
+        distances = np.column_stack([-2 * scaled, np.ones(len(scaled)), (scaled**2).sum(axis=1)])
+        return distances, trend.T, np.column_stack([fit.weights.T, fit.data.centre])
 
     def covariance(self, a: Array, b: Array) -> Array:
         def parts(points: Array) -> tuple[Array, Array]:
@@ -145,11 +165,20 @@ class GaussianProcess:
         )
 
     def predict(self, points: Matrix) -> Latent:
-        mean = np.tile(self.data.means[0], (len(points), 1))  # right for the constant outputs
-        scale = np.empty((len(points), len(self.parts)))
+        mean = np.empty((len(points), self.data.means.shape[1]), order="F")
+        mean[:, self._constant] = self.data.means[0, self._constant]
+        scale, points = np.empty((len(points), len(self.parts))), np.asfortranarray(points)
         for g, part in enumerate(self.parts):
-            mean[:, part.outputs], scale[:, g] = part.predict(points)
+            own, scale[:, g] = part.predict(points)
+            mean.T[part.outputs] = own.T
         return Latent(mean, scale)
+
+    @cached_property
+    def _constant(self) -> Indices:
+        is_constant = np.ones(self.data.means.shape[1], bool)
+        for part in self.parts:
+            is_constant[part.outputs] = False
+        return np.flatnonzero(is_constant)
 
     def noise(self, points: Matrix) -> Matrix:
         nuggets = [part.noise(points) for part in self.parts]

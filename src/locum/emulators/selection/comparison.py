@@ -237,6 +237,6 @@ def _combined(
     variance = (widening * transform.latent_spread(predicted, sd)) ** 2
     scale = np.empty((len(rows), len(groups)))
     for g, group in enumerate(groups):
-        scale[:, g] = (variance[:, group.outputs] / np.diag(group.covariance)).mean(axis=1)
+        scale[:, g] = (variance[:, group.outputs] / group.variance).mean(axis=1)
     held = HeldOut(points[rows], transform(outputs[rows]), predicted, np.maximum(scale, 1e-100))
     return Combined(tuple(parts), InputWarp.spanning(points), held, widening)
