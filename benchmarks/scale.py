@@ -36,16 +36,11 @@ class Job:
 
 
 def write_example(name, folder, seed):
-    """Today's copy of an example, less the tables that the release would refuse."""
-    for path in (HERE / "src/locum/examples" / name).glob("*.*"):
+    """The clone's own copy of an example, since the release would refuse today's keys."""
+    for path in (folder / "clone/src/locum/examples" / name).glob("*.*"):
         (folder / path.name).write_bytes(path.read_bytes())
-    text = (folder / "study.toml").read_text("utf-8").replace("\nseed = 1\n", f"\nseed = {seed}\n")
-    kept, is_kept = [], True
-    for line in text.splitlines():
-        if line.startswith("["):
-            is_kept = line.startswith(("[simulator", "[parameters", "[psa"))
-        kept += [line] * is_kept
-    (folder / "study.toml").write_text("\n".join(kept), "utf-8")
+    text = (folder / "study.toml").read_text("utf-8")
+    (folder / "study.toml").write_text(text.replace("\nseed = 1\n", f"\nseed = {seed}\n"), "utf-8")
 
 
 JOBS = {"calibrate-colorectal": Job(partial(write_example, "colorectal"), "calibrate")}
@@ -85,6 +80,7 @@ def run(clone, folder, command, limit):
 def measure(job, clone, seed, limit):
     with tempfile.TemporaryDirectory() as place:
         folder, name = Path(place), job.command.split()[0]
+        (folder / "clone").symlink_to(clone)
         job.write(folder, seed)
         for command in job.before:
             run(clone, folder, command, limit)
