@@ -141,6 +141,15 @@ def test_an_output_that_is_certain_may_equal_its_limit(tmp_path):
     assert result.trusted and chosen(result) == (3, "new")
 
 
+def test_a_harm_is_lowered_and_a_budget_is_kept(tmp_path):
+    def dalys(x):
+        return (found := model(x)) | {"effect": 30 - found["effect"]}
+
+    result, known = study(tmp_path, dalys, harm=True, at_most={"cost": 542}).frontier(), truth()
+    assert result.trusted and chosen(result) == known.gain[known.cost <= 542].idxmax()
+    assert result.best.cost[0] == pytest.approx(result.tables["limits"].expected[0])
+
+
 def test_it_stops_when_nothing_beats_the_reference(tmp_path):
     result = study(tmp_path, wtp=50).frontier()
     assert result.trusted and chosen(result)[0] == 0 and result.summary["runs"] < 150

@@ -351,7 +351,11 @@ class IntegratedProcess:
 
     @cached_property
     def scales(self) -> Vector:
-        return np.sqrt((self._residuals**2).sum(axis=0) / max(len(self.sites) - 1, 1))
+        return self.scales_of(np.eye(self.outputs.shape[1]))
+
+    def scales_of(self, combinations: Matrix) -> Vector:
+        """Likewise for sums of the outputs, with a column of weights for each."""
+        return np.linalg.norm(self._residuals @ combinations, axis=0) / np.sqrt(len(self.sites) - 1)
 
     def _whiten(self, columns: Matrix) -> Matrix:
         return solve_triangular(self._factor, columns, lower=True, check_finite=False)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictBool
 
 from locum.decision.regret import OutputLimit
 from locum.problem.categories import declared
@@ -43,6 +43,7 @@ class FrontierKeys(AnalysisKeys):
     at_least: dict[str, Finite] = Field(default_factory=dict)
     reference: dict[str, Any] = Field(default_factory=dict)
     tolerance: Annotated[Any, BeforeValidator(_tolerance)] = "1%"
+    harm: StrictBool | None = None  # by default, as in [psa]
     model: Literal["study", "psa"] = "study"
     simulator: OwnSimulator | None = None
 
@@ -87,20 +88,25 @@ def prepare(definition: Definition, keys: FrontierKeys, options: Options) -> Set
     tolerance = RegretTolerance(
         float(keys.tolerance[:-1]) / 100 if is_share else keys.tolerance, is_share
     )
-    needs = {each.output: f"{place}.{each.kind}" for each in limits} | dict.fromkeys(TOTALS, place)
+    harm = _from_psa(definition).get("harm", False) if keys.harm is None else keys.harm
+    hint = f'{place} (for the model of [psa], add model = "psa")'
+    is_in_doubt = "psa" in definition.own_simulators and not definition.owner
+    needs = {each.output: f"{place}.{each.kind}" for each in limits}
+    needs |= dict.fromkeys(TOTALS, hint if is_in_doubt else place)
     budget = options.budget(USUAL_BUDGET * (len(wtp) + 1) // 2) * options.has_simulator
 
     def run(context: Context) -> Steps:
         upstream, posterior = context.upstream.get("calibrate"), posterior_of(definition, context)
         space, sample = sampled(domain, posterior, context.seed)
         reference = _require_strategies(space, keys, place)
-        model = options.stochastic, context.seed, options.common_seeds
+        model = options.stochastic, context.seed, options.common_seeds, harm
         problem = FrontierProblem(space, sample, wtp, limits, reference, tolerance, *model)
         identity = {
             "wtp": wtp,
             "limits": [[each.kind, each.output, each.value] for each in limits],
             "reference": reference.tolist(),
             "tolerance": [tolerance.amount, is_share],
+            "harm": harm,
             "posterior": upstream and upstream.mark,
         }
         job = Job(NAME, RegretSearch(problem), domain, needs, identity, budget, keys.batch)
@@ -118,6 +124,18 @@ def _domain(definition: Definition) -> Domain:
     return replace(definition.space.for_emulation(), tail=0.0)
 
 
+def _from_psa(definition: Definition) -> dict[str, Any]:
+    """The keys of [psa] that stand in for those that [frontier] lacks."""
+    own, psa = definition.keys.get(NAME), definition.keys.get("psa")
+    lacking = (name for name in ("wtp", "harm") if getattr(own, name, None) in (None, ()))
+    return {name: value for name in lacking if (value := getattr(psa, name, None))}
+
+
+def _premises(definition: Definition) -> Premises:
+    keys = {f"psa.{name}": np.array(x).tolist() for name, x in _from_psa(definition).items()}
+    return Premises(_domain(definition), keys=keys)
+
+
 def _require_model(definition: Definition, keys: FrontierKeys, place: str) -> None:
     if keys.model == "psa" and keys.simulator:
         raise InputError(f'{place}: this has model = "psa" and a simulator of its own. Keep one.')
@@ -132,7 +150,7 @@ def _require_model(definition: Definition, keys: FrontierKeys, place: str) -> No
 
 
 def _wtp(definition: Definition, keys: FrontierKeys, place: str) -> tuple[float, ...]:
-    wtp = tuple(dict.fromkeys(keys.wtp or getattr(definition.keys.get("psa"), "wtp", ())))
+    wtp = tuple(dict.fromkeys(keys.wtp or _from_psa(definition).get("wtp", ())))
     if not wtp:
         raise InputError(
             f"{place}: the best strategy depends on the willingness to pay.\nAdd wtp = [20000] "
@@ -194,7 +212,7 @@ ANALYSIS = Analysis(
     contents=_contents,
     keys=FrontierKeys,
     prepare=prepare,
-    premises=lambda definition: Premises(_domain(definition)),
+    premises=_premises,
     after=PSA.after,
     present=BestStrategies.of,
 )

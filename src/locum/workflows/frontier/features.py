@@ -83,6 +83,10 @@ class Features:
         raw = self._raw(self.members)
         return raw.min(axis=0), raw.max(axis=0)
 
+    @cached_property
+    def _longest(self) -> dict[str, float]:
+        return {name: values.max() for name, values in self.numbers(self.members).items()}
+
     def _raw(self, strategies: Matrix) -> Matrix:
         values, columns = self.numbers(strategies), []
         if own := self.schedule:
@@ -90,6 +94,8 @@ class Features:
             columns = [values[own.start] + (rounds - 1) * values[own.interval], rounds + 1]
             if not own.keeps_stop:
                 del values[own.stop]
+                longest = self._longest[own.interval]  # since a single round has no interval
+                values[own.interval] = np.where(rounds > 1, values[own.interval], longest)
         for indicators in categories_in(self.names).values():
             if any(isinstance(value, str) for value in indicators.values()):
                 kept = list(indicators)[len(indicators) == 2 :]  # one of two says it all

@@ -86,6 +86,7 @@ class FrontierProblem:
     stochastic: bool
     seed: int
     common_seeds: bool = False
+    harm: bool = False  # less of the model's effect is better, so its negative is taken
 
     @cached_property
     def limited(self) -> tuple[str, ...]:
@@ -106,7 +107,12 @@ class FrontierProblem:
 
     def benefits(self, values: Matrix) -> Matrix:
         """Net benefit at each willingness to pay, then cost and effect."""
-        return np.hstack([values[:, 1:2] * self.wtp - values[:, :1], values[:, :2]])
+        cost, effect = values[:, :1], self.signs[1] * values[:, 1:2]
+        return np.hstack([effect * self.wtp - cost, cost, effect])
+
+    @property
+    def signs(self) -> tuple[int, int]:
+        return 1, -1 if self.harm else 1
 
     @cached_property
     def _varies(self) -> Mask:
@@ -145,9 +151,9 @@ class FrontierProblem:
         return self._waves(self.sample.points).mean(axis=0)
 
     def sites(self, x: Matrix, remoteness: Vector, runs: StrategyRuns) -> RunSites:
-        noise = np.full(len(runs), float(self.stochastic))
+        noise = np.full(len(runs), float(self.stochastic and not self.common_seeds))
         if own := self.space.domain.individuals:
-            noise = own.usual / runs.sizes
+            noise *= own.usual / runs.sizes
         z, waves = self.standardised(runs.parameters), self._waves(runs.parameters)
         return RunSites(x, remoteness, z, waves - self._mean_waves, runs.seeds, noise)
 

@@ -166,6 +166,10 @@ def _cautions(tables: FrontierTables) -> list[str]:
         cautions.append(
             "The reference may not meet the limits, so the choice may gain less than 0."
         )
+    if problem.harm:
+        cautions.append(
+            "The model's effect is a harm, so `effect` in these tables is its negative."
+        )
     if mixed := [f'"{each.text}"' for each in problem.space.mixed]:
         cautions.append(
             f"A strategy was searched only if it meets {listed(dict.fromkeys(mixed))} at every "
@@ -194,6 +198,7 @@ def _details(tables: FrontierTables) -> dict[str, Any]:
         "samples": len(problem.sample.points),
         "confirming_runs": int(now.confirmation.is_confirming.sum()),
         "widening": float(found.fit.widening.max()),
+        "harm": problem.harm,
         "stochastic": problem.stochastic,
         "schedule": schedule and [schedule.start, schedule.stop, schedule.interval],
     }

@@ -1,7 +1,7 @@
 """The tables of `locum frontier`. docs/frontier.md gives their columns."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,7 +27,7 @@ COLUMNS = (
     *(*TOTALS, "wtp", "net_benefit", "regret", "expected_regret", "tolerance", "gain", "gain_se"),
     *("incremental_cost", "incremental_effect", "p_allowed", "icer", "cost_se", "effect_se"),
     *("strategy", "loss", "loss_se", "p_best", "allowed", "wtp_from", "wtp_to", "role", "pairs"),
-    *("predicted", "predicted_se", "observed", "observed_se"),
+    *("predicted", "predicted_se", "observed", "observed_se", "icer_se"),
 )
 MAX_SHORTLIST = 20  # for each willingness to pay: as many as a PSA handles with ease
 PROFILE_VALUES = 41  # of one setting, at most; a finer one is binned
@@ -42,9 +42,23 @@ class FrontierTables:
         tables = {name: getattr(self, name)() for name in TABLES}
         return {name: table for name, table in tables.items() if name != "limits" or len(table)}
 
-    @property
+    @cached_property
     def found(self) -> Survey:
-        return self.now.found
+        """A cost or effect that is limited has its level from the limit's emulator, which learns
+        that best. No difference between strategies changes."""
+        found, problem, winner = (
+            self.now.found,
+            self.now.found.fit.problem,
+            self.now.choices[0].winner,
+        )
+        shift = np.zeros((1, 2))
+        for column, name in enumerate(TOTALS):
+            if name in problem.limited:
+                level = found.limited[winner, problem.limited.index(name)]
+                shift[0, column] = (
+                    level - problem.signs[column] * found.benefits[winner, column - 2]
+                )
+        return replace(found, benefits=found.benefits + problem.benefits(shift))
 
     @property
     def problem(self) -> FrontierProblem:
@@ -110,6 +124,13 @@ class FrontierTables:
     def frontier(self) -> pd.DataFrame:
         rows, icers = self._efficient
         errors = {f"{name}_se": self.found.se(k - 2, rows) for k, name in enumerate(TOTALS)}
+        found, errors["icer_se"] = self.found, np.full(len(rows), np.nan)
+        process, effects = found.fit.processes[0], found.benefits[rows, -1]
+        for k in range(1, len(rows)):  # the error in net benefit at the ICER, over the effect
+            weights = np.r_[np.zeros(len(self.problem.wtp)), -1, icers[k]]
+            sd = found.fit.widening[0] * process.scales_of(weights[:, None])[0]
+            variance = found.belief(0, rows[[k]], rows[k - 1]).variance[0]
+            errors["icer_se"][k] = sd * np.sqrt(variance) / (effects[k] - effects[k - 1])
         return self.rows(rows, {}, {"icer": icers, **errors})
 
     def by_wtp(self) -> pd.DataFrame:
@@ -180,7 +201,7 @@ class FrontierTables:
         means, meets = self.found.fit.means(self.found.fit.features(strategies)), True
         for limit in self.problem.limits:
             meets &= limit.margin(means[1 + self.problem.limited.index(limit.output)])[:, 0] >= 0
-        loss = self.found.benefits[choice.winner, choice.column] - means[0][:, choice.column]
+        loss = self.now.found.benefits[choice.winner, choice.column] - means[0][:, choice.column]
         return loss, np.broadcast_to(meets, len(strategies))
 
     def limits(self) -> pd.DataFrame:
