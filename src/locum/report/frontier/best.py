@@ -5,7 +5,7 @@ import numpy as np
 from locum.problem.errors import listed
 from locum.report.blocks import Block, Paragraph, Section, TableBlock
 from locum.report.decision.headline import NOT_TRUSTED
-from locum.report.decision.results import quoted, units_of
+from locum.report.decision.results import units_of
 from locum.report.frontier.names import (
     ERROR_NOTE,
     at_price,
@@ -32,7 +32,7 @@ def best_strategy_section(analysis: StoredResult) -> Section:
     blocks: list[Block] = [] if is_trusted(analysis.summary) else [Paragraph(NOT_TRUSTED)]
     if best is None:
         limits = limits_in_words(analysis)
-        blocks.append(Paragraph(f"No strategy is known to keep the expected {limits}."))
+        blocks.append(Paragraph(f"No strategy is known to have {limits}."))
     else:
         blocks += [Paragraph(_choice(analysis, best, row)) for row in range(len(best))]
         blocks.append(_best_table(analysis, best))
@@ -40,13 +40,13 @@ def best_strategy_section(analysis: StoredResult) -> Section:
 
 
 def limits_in_words(analysis: StoredResult) -> str:
-    """As in "“Colonoscopies” at most 900"; empty if there are none."""
+    """As in "the expected value of “Colonoscopies” at most 900"; empty if there are none."""
     limits = [
-        f"{quoted(analysis.terms.label(name))} {words} {exact(limit)}"
+        f"“{analysis.terms.heading(name)}” {words} {exact(limit)}"
         for kind, words in KINDS.items()
         for name, limit in (analysis.summary.get(kind) or {}).items()
     ]
-    return listed(limits, len(limits)) if limits else ""
+    return f"the expected value of {listed(limits, len(limits))}" if limits else ""
 
 
 def _choice(analysis: StoredResult, best: Columns, row: int) -> str:
@@ -59,18 +59,19 @@ def _choice(analysis: StoredResult, best: Columns, row: int) -> str:
         analysis, {k: summary["reference"]["settings"][k] for k in summary["settings"]}
     )
     limits, level = limits_in_words(analysis), percent(summary["regret_level"])
-    within = f", with the expected {limits}" if limits else ""
+    within = f", with {limits}" if limits else ""
     against = "That is the reference strategy."
     if own != reference:
         against = (
             f"Against the reference, {reference}, its expected incremental net benefit is "
             f"{units.money(gain)}{per}."
         )
+    better = f"better by more than {units.money(regret)}{per}" if regret else "better"
     return (
         f"At {units.price(wtp)}{within}, the strategy with the highest expected net benefit is "
         f"estimated to be {own}. {against} With {level} probability, no strategy"
-        f"{' within the limits' * bool(limits)} is better by more than {units.money(regret)}{per}; "
-        f"the tolerance is {units.money(tolerance)}."
+        f"{' within the limits' * bool(limits)} is {better}; the tolerance is "
+        f"{units.money(tolerance)}."
     )
 
 

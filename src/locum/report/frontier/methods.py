@@ -26,7 +26,7 @@ def frontier_methods_section(analysis: StoredResult) -> Section:
         f"We compared {'all' if summary['enumerated'] else 'a sample of'} {count} made up of "
         f"{listed(settings, len(settings))}, by their expected net benefit (Stinnett and Mullahy "
         f"1998) at {listed(prices, len(prices))}.",
-        f"A strategy had to keep the expected {limits}, with {percent(summary['limit_level'])} "
+        f"A strategy had to have {limits}, with {percent(summary['limit_level'])} "
         "probability given emulator error." * bool(limits),
         _emulator(analysis),
         f"It took {listed(schedule)} as a schedule, by its last round and number of rounds."

@@ -9,7 +9,6 @@ from locum.problem.arrays import Vector
 from locum.problem.marginals import Z_95
 from locum.report.decision.results import units_of
 from locum.report.stored_result import Columns, StoredResult
-from locum.report.terms import UNITLESS
 from locum.report.wording import Printed, estimate, exact, number
 
 ERROR_NOTE = "Intervals are 95%, and show emulator error, not uncertainty in the parameters."
@@ -55,14 +54,9 @@ def limited_columns(analysis: StoredResult, table: Columns) -> dict[str, Sequenc
 
 
 def in_words(analysis: StoredResult, settings: dict[str, Any]) -> str:
-    """As in "First age 50 (years); Test: Colonoscopy"."""
-    terms, parts = analysis.terms, []
-    for name, label in zip(settings, terms.labelled(settings), strict=True):
-        unit = terms.unit(name)
-        parts.append(
-            f"{label}: {shown(analysis, settings[name])}{f' {unit}' * (unit not in UNITLESS)}"
-        )
-    return f"“{'; '.join(parts)}”"
+    """As in "First age (years): 50; Test: Colonoscopy"."""
+    pairs = zip(analysis.terms.headings(settings), settings.values(), strict=True)
+    return f"“{'; '.join(f'{heading}: {shown(analysis, value)}' for heading, value in pairs)}”"
 
 
 def settings_at(analysis: StoredResult, table: Columns, row: int) -> dict[str, str]:

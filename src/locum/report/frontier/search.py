@@ -6,7 +6,14 @@ from locum.report.axes import RUNS, frame
 from locum.report.blocks import Section, TableBlock
 from locum.report.decision.results import units_of
 from locum.report.figures import figure_block, panels, report_style
-from locum.report.frontier.names import at_price, joined, prices, settings_columns, with_errors
+from locum.report.frontier.names import (
+    at_price,
+    joined,
+    limited_outputs,
+    prices,
+    settings_columns,
+    with_errors,
+)
 from locum.report.marks import INK, ORANGE, dashed, line
 from locum.report.stored_result import StoredResult
 from locum.report.terms import titled
@@ -37,6 +44,8 @@ def confirmation_section(analysis: StoredResult) -> Section | None:
         "without these runs. The observed lead adds its mean error in them. Each has 1.96 "
         "standard errors on either side, which from so few pairs is less than a 95% interval."
     )
+    if limited_outputs(analysis):
+        note += " A rival that does better may break a limit."
     return Section("Confirming runs", [TableBlock.of(caption, columns, note=note)])
 
 

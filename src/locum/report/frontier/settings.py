@@ -18,6 +18,9 @@ from locum.report.axes import (
 from locum.report.blocks import FigureBlock, Section, TableBlock
 from locum.report.decision.results import MAX_THRESHOLDS, units_of
 from locum.report.figures import (
+    LEFT,
+    LETTER_WIDTH,
+    TEXT_SIZE,
     figure_block,
     grid,
     keep_full_text,
@@ -43,7 +46,7 @@ from locum.report.stored_result import Columns, StoredResult
 from locum.report.terms import UNITLESS, titled
 from locum.report.wording import told_apart
 
-LEFT, NAMED_LEFT = 84, 150  # a panel's margin, in points; the second holds the names of categories
+NAMED_LEFT, NAME_GAP = 150, 16  # points: the widest margin for a category's names, and its blank
 HEIGHT, ROW_HEIGHT = 140, 15  # of a panel, and the least for each value of a category
 REACH = 3  # the axis of willingness to pay ends at this multiple of the largest that is stated
 MAX_DOTTED = 40  # values of a setting; more are drawn as a line alone
@@ -90,7 +93,9 @@ def _categories(analysis: StoredResult) -> dict[str, list[str]]:
 def _panels(analysis: StoredResult, description: str) -> dict[str, Axes]:
     names, categories = analysis.summary["settings"], _categories(analysis)
     heights = [max(HEIGHT, ROW_HEIGHT * len(categories.get(name, ()))) for name in names]
-    left = NAMED_LEFT if categories else LEFT
+    labels = analysis.terms.labelled(value for values in categories.values() for value in values)
+    needed = NAME_GAP + max(map(len, labels), default=0) * TEXT_SIZE * LETTER_WIDTH
+    left = float(np.clip(needed + 1, LEFT, NAMED_LEFT))
     return dict(zip(names, grid(heights, min(2, len(names)), description, left), strict=True))
 
 
@@ -101,15 +106,15 @@ def _name_rows(analysis: StoredResult, axes: Axes, name: str, values: Sequence[s
     axes.yaxis.label.set_text(analysis.terms.label(name))
     rows = np.arange(len(values))
     draw_segments(axes, (0, rows), (1, rows), line(FAINT, 1) | beside | {"zorder": 0})
-    for row, short in enumerate(told_apart(labels, letters_in(NAMED_LEFT - 16))):
+    for row, short in enumerate(told_apart(labels, letters_in(NAMED_LEFT - NAME_GAP))):
         text = write_tick(axes, -4 / axes.bbox.width, row, short, ha="right", va="center", **beside)
         keep_full_text(text, labels[row])
 
 
 @report_style()
 def thresholds_section(analysis: StoredResult) -> Section | None:
-    steps, best = analysis.table("by_wtp"), analysis.table("best")
-    if steps is None or best is None:
+    steps, best, strategies = map(analysis.table, ("by_wtp", "best", "strategies"))
+    if steps is None or best is None or strategies is None:
         return None
     terms, categories, stated = analysis.terms, _categories(analysis), best.numbers("wtp")
     starts = steps.numbers("wtp_from")
@@ -129,7 +134,7 @@ def thresholds_section(analysis: StoredResult) -> Section | None:
             levels, chosen = steps.numbers(name), best.numbers(name)
             unit = terms.unit(name)
             title = "Best value" if unit and unit in UNITLESS else titled("Best value", unit)
-            set_y_axis(axes, limits_of([*levels[is_shown], *chosen], 0.1), title)
+            set_y_axis(axes, limits_of(strategies.numbers(name)), title)
         axes.plot(edges.repeat(2)[1:-1], levels[is_shown].repeat(2), **line(BLUE, 2))
         for wtp in stated:
             axes.axvline(wtp, **STATED)
