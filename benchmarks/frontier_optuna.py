@@ -75,7 +75,7 @@ def search(space, budgets, seed):
     draws = space.quantiles(rng.random((max(budgets) + 1, len(space.parameters))))
     for row in rng.integers(len(space), size=10):  # as many as Optuna starts with
         study.enqueue_trial({name: x[row].item() for name, x in space.strategies.items()})
-    with mock.patch.object(gp, "fit_kernel_params", sampler.fit):
+    with mock.patch("optuna.samplers._gp.sampler.gp.fit_kernel_params", sampler.fit):
         for runs in range(max(budgets) + 1):
             trial = study.ask(sampler.distributions)
             if runs in budgets:
