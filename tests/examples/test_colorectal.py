@@ -112,3 +112,23 @@ def test_the_best_screening_turns_on_the_stool_tests_accuracy(screening, inputs,
     assert names == list(screening.STRATEGIES)
     benefit = np.array([wtp * found[f"effect_{name}"] - found[f"cost_{name}"] for name in names])
     assert [names[best] for best in benefit.argmax(axis=0)] == ["colonoscopy", "stool_yearly"]
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("none", ("none", 50, 60, 1)),
+        ("stool_biennial", ("stool", 50, 75, 2)),
+        ("stool_yearly", ("stool", 50, 74, 1)),
+        ("colonoscopy", ("scope", 50, 79, 10)),
+    ],
+)
+def test_each_strategy_of_the_psa_is_a_programme(screening, inputs, study, name, settings):
+    found = screening.programme(inputs | dict(zip(study["settings"], settings, strict=True)))
+    listed = screening.evaluate(inputs)
+    assert [found["cost"], found["effect"]] == [listed[f"cost_{name}"], listed[f"effect_{name}"]]
+
+
+def test_one_round_of_colonoscopy_examines_those_who_take_it_up(screening, inputs):
+    once = {"test": "scope", "first_age": 50.0, "last_age": 60.0, "interval": 15.0}
+    assert screening.programme(inputs | once)["colonoscopies"] == pytest.approx(650)

@@ -45,8 +45,17 @@ def evaluate(inputs: Mapping[str, Any]) -> dict[str, Any]:
     outputs = {}
     for name, (test, ages) in STRATEGIES.items():
         for outcome, value in follow(inputs, year, start, test, ages).items():
-            outputs[f"{outcome}_{name}"] = value
+            if outcome != "colonoscopies":
+                outputs[f"{outcome}_{name}"] = value
     return outputs
+
+
+def programme(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """The outcomes of the one programme that the settings describe, for `locum frontier`."""
+    year, test = one_year(inputs), inputs["test"]
+    ages = range(int(inputs["first_age"]), int(inputs["last_age"]) + 1, int(inputs["interval"]))
+    start = follow_cohort(inputs, year)[FIRST_AGE]
+    return follow(inputs, year, start, test, () if test == "none" else ages)
 
 
 def follow(
@@ -54,12 +63,13 @@ def follow(
 ) -> dict[str, Any]:
     """Cost and QALYs are discounted. Screening is on a birthday; all else counts at mid-year."""
     cost, effect, life_years, discount = 0.0, 0.0, 0.0, 1 + inputs["discount_rate"]
-    deaths = {}  # from this cancer, by each age
+    deaths, scopes = {}, 0.0  # from this cancer, by each age; and for 1,000 women
     for age in range(FIRST_AGE, LAST_AGE):
         now, middle = (discount ** (FIRST_AGE - age - delay) for delay in (0, 0.5))
         if age in ages:
             state, spent, colonoscopies = screen(inputs, state, test)
             cost += now * spent
+            scopes += 1000 * colonoscopies
             effect -= now * colonoscopies * LOSS_COLONOSCOPY
         later = grow_older(inputs, year, state, age)
         lived = (state + later) / 2
@@ -74,7 +84,8 @@ def follow(
         state = later
         if (age + 1) % 5 == 0:
             deaths[f"cancer_deaths_{age + 1}"] = 1000 * state[..., CANCER_DEATH]
-    return {"cost": cost, "effect": effect, "life_years": life_years, **deaths}
+    totals = {"cost": cost, "effect": effect, "life_years": life_years, "colonoscopies": scopes}
+    return totals | deaths
 
 
 def screen(inputs: Mapping[str, Any], state: np.ndarray, test: str) -> tuple[np.ndarray, Any, Any]:
