@@ -14,6 +14,7 @@ from locum.files.category_columns import with_indicators
 from locum.files.tables import Table
 from locum.problem.arrays import Matrix
 from locum.problem.errors import listed
+from locum.problem.feasible import all_hold
 from locum.problem.runs import DONE, ERROR, LOST, PENDING, STRATEGY_MARK, Runs
 from locum.problem.space import Domain
 from locum.store.carry_over import CarryOver, Version, VersionComparison, at_values, carry_overs
@@ -211,18 +212,20 @@ class ChangeTest:
     def _rows(self, runs: Runs, old: Version, posterior: Table | None, count: int) -> list[int]:
         """The runs to repeat, for each arm. One that failed is added, in case it is now cured."""
         needed = [name for name in self.needed if name in runs.output_names]
+        inputs = self.domain.inputs(runs.points(self.domain.names))
+        allowed = all_hold(self.domain.constraints, inputs, len(runs))  # they too may have changed
         worked, rows = runs.usable(needed), []
         at_held = at_values(runs, old.held)
         marks = runs.points([n for n in runs.input_names if n.startswith(STRATEGY_MARK)]) == 1
         for arm in marks.T[marks.any(axis=0)] if marks.any() else [np.ones(len(runs), bool)]:
-            suitable = worked & arm
+            suitable = worked & arm & allowed
             for preferred in (at_held, can_show_noise(runs), are_large(runs, self.domain)):
                 suitable &= preferred if (suitable & preferred).sum() >= count else True
             if len(among := np.flatnonzero(suitable)):
                 points, outputs = runs.points(self.domain.names), runs.values(needed)
                 picks = rows_to_repeat(points[among], outputs[among], self._draws(posterior), count)
                 rows += among[picks].tolist()
-        failed = ~worked & (runs.status != LOST) & at_held
+        failed = ~worked & (runs.status != LOST) & at_held & allowed
         if rows and failed.any():
             later, earlier = near_duplicates(runs.inputs)
             failed[earlier[worked[later]]] = False  # it failed by chance
