@@ -187,10 +187,18 @@ def test_a_constraint_with_a_parameter_holds_in_every_run(tmp_path):
     assert chosen(own.frontier()) == (3, "new") and max(x["dose"] for x in CALLS) == 3
 
 
+def test_the_test_of_a_change_keeps_to_a_new_constraint(tmp_path):
+    for fee, constraint in enumerate(["dose <= 12", "dose <= 2"]):
+        CALLS.clear()
+        parameters = PARAMETERS | {"fee": {"distribution": "fixed", "value": fee}}
+        study(tmp_path, parameters=parameters, constraints=[constraint]).frontier(max_runs=53)
+    assert max(x["dose"] for x in CALLS) == 2
+
+
 def test_it_chooses_the_sizes_of_a_stochastic_model(tmp_path):
     def noisy(x, seed):
         rng = np.random.default_rng([seed, int(x["dose"]), x["drug"] == "new"])
-        found, noise = model(x), rng.standard_normal(2) / np.sqrt(x["n"])
+        found, noise = model(x), 5 * rng.standard_normal(2) / np.sqrt(x["n"])
         return {"cost": found["cost"] + 300 * noise[0], "effect": found["effect"] + noise[1]}
 
     sizes = {"input": "n", "low": 1000, "high": 10_000_000}
