@@ -71,11 +71,11 @@ def best_bijector(points: Matrix, low: Vector, high: Vector) -> Bijector:
         Bijector(low, high, never, bounded),
         Bijector(low, high, low > 0, bounded),
     ]
-    columns, jacobians = np.empty((4, d, len(points))), np.empty((4, d))
+    stacked, jacobians = np.empty((4, d, len(points))), np.empty((4, d))
     for k, form in enumerate(forms):
         mapped, jacobian = form.with_jacobian(points)
-        columns[k], jacobians[k] = mapped.T, jacobian.mean(axis=0)
-    columns = columns.reshape(4 * d, -1)
+        stacked[k], jacobians[k] = mapped.T, jacobian.mean(axis=0)
+    columns = stacked.reshape(4 * d, -1)
     columns -= columns.mean(axis=1, keepdims=True)
     sd = np.maximum(np.sqrt(np.einsum("ij,ij->i", columns, columns) / len(points)), 1e-300)
     columns /= sd[:, None]

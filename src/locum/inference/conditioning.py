@@ -72,9 +72,8 @@ class DiagonalBasis:
                 return None
             axes, values = np.hstack([axes, placed]), np.append(values, sizes**2)
             group = np.append(group, [block.group] * len(sizes))
-        into, back = axes, axes
-        if whitening is not None:
-            into, back = whitening.T @ axes, np.linalg.solve(whitening, axes)
+        into = axes if whitening is None else whitening.T @ axes
+        back = axes if whitening is None else np.linalg.solve(whitening, axes)
         return DiagonalBasis(
             into / sd[:, None], (back * sd[:, None]).T, values, group, sd, whitening
         )

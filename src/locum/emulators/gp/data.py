@@ -39,9 +39,13 @@ class Training:
         """The prior mean of each output."""
         return self.average(self.means)
 
+    @cached_property
+    def centred(self) -> Matrix:
+        return self.means - self.centre
+
     def average(self, values: Matrix) -> Vector:
         """The mean of each column, weighted so that small runs do not put their noise in it."""
-        return np.average(values, axis=0, weights=self.sizes)
+        return self.sizes @ values / self.sizes.sum()
 
     @cached_property
     def overlap(self) -> tuple[Matrix, Matrix]:

@@ -99,7 +99,7 @@ class Hyperparameters:
 
     @cached_property
     def warp(self) -> InputWarp:
-        return replace(self.span, bend=self.values[self.inputs : 2 * self.inputs])
+        return InputWarp(self.span.low, self.span.width, self.values[self.inputs : 2 * self.inputs])
 
     @cached_property
     def trend(self) -> float:
@@ -154,6 +154,12 @@ class Hyperparameters:
             return np.full(points.shape[:-1], np.exp(level))
         level = self.values[2 * self.inputs + 1] + self.noise_features(points) @ self.noise_slopes
         return np.exp(np.maximum(level, NUGGET[2]))
+
+    def moved_to(self, values: Vector) -> "Hyperparameters":
+        """With other values of the same hyperparameters, whose prior is not built again."""
+        moved = Hyperparameters(self.kernel, self.span, values, self.seeded, self.level)
+        vars(moved).update(prior=self.prior, inputs=self.inputs, noise_terms=self.noise_terms)
+        return moved
 
     def with_kernel(self, kernel: str) -> "Hyperparameters":
         values = self.values.copy()

@@ -44,9 +44,9 @@ class Factored:
     nugget: Vector
     cholesky: Matrix  # lower triangle
 
-    @cached_property
+    @property
     def centred(self) -> Matrix:
-        return self.data.means - self.data.centre
+        return self.data.centred
 
     @cached_property
     def weights(self) -> Matrix:
@@ -253,7 +253,7 @@ class Derivatives:
             moved = self.times(a)
             whitened = at.inverse_cholesky @ moved
             curvature += whitened.T @ whitened
-            along += np.outer(a @ moved, a @ moved)
+            along += np.outer(slope := a @ moved, slope)
         curvature[noise, noise] += self.features.T @ (self.features * (counts - 1)[:, None])
         # σ² is profiled out, so a change that only rescales K has no curvature.
         return (curvature - along / counts.sum()) / 2
@@ -308,7 +308,7 @@ def optimise(at: Factored, steps: int = MAX_ITERATIONS, rival: float = np.inf) -
         pinned = np.where(gradient > 0, values <= lowest, values >= highest)
         step = _damped_step(step_factor * np.where(pinned, 0, gradient), curvature, pinned, longest)
         for _ in range(MAX_BACKTRACKS):
-            moved = replace(at.hyper, values=np.clip(values + step, lowest, highest))
+            moved = at.hyper.moved_to(np.clip(values + step, lowest, highest))
             trial = factor(at.data, moved)
             if trial is not None and (gain := current - trial.objective) > 0:
                 break
