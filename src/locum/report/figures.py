@@ -9,6 +9,7 @@ import math
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from threading import RLock
 from typing import Any
 
@@ -50,6 +51,7 @@ STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a name such as $x_1$ is not a formula
 }
 _STYLE_LOCK = RLock()
+_IS_STYLED = ContextVar("is_styled", default=False)
 
 
 @contextmanager
@@ -60,6 +62,9 @@ def report_style() -> Iterator[None]:
     settings are global, so threads take turns. Garbage collection is paused meanwhile, since it
     would search the new figures again and again, for a tenth of the report's time.
     """
+    if _IS_STYLED.get():  # to copy the settings again would take a twentieth of the report's time
+        yield
+        return
     wanted = {**matplotlib.rcParamsDefault, **STYLE}
     del wanted["backend"]  # to read it would import pyplot
     with _STYLE_LOCK, matplotlib.rc_context():
@@ -67,9 +72,11 @@ def report_style() -> Iterator[None]:
         settings.update({key: value for key, value in wanted.items() if settings[key] != value})
         was_collecting = gc.isenabled()
         gc.disable()
+        token = _IS_STYLED.set(True)
         try:
             yield
         finally:
+            _IS_STYLED.reset(token)
             if was_collecting:
                 gc.enable()
 
@@ -82,10 +89,11 @@ def new_figure(height: float, description: str) -> Figure:
 
 
 class _Tickless:
-    """An axis that skips the two calls by which new axes make ticks that are never drawn."""
+    """An axis that skips the calls by which new axes make ticks that are never drawn."""
 
     def grid(self, *args: Any, **kwargs: Any) -> None: ...
     def set_clip_path(self, *args: Any, **kwargs: Any) -> None: ...
+    def set_tick_params(self, *args: Any, **kwargs: Any) -> None: ...
 
 
 class _TicklessX(_Tickless, XAxis): ...
