@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from locum.problem.categories import category_of
 from locum.problem.errors import listed
 from locum.report.blocks import Paragraph, Section, TableBlock
 from locum.report.decision.results import featured, quoted, units_of
@@ -70,9 +71,13 @@ def ranges_section(analysis: StoredResult) -> Section | None:
         ENDS.get(source, source or "Not varied") + ", cut at a constraint" * bool(is_cut)
         for source, is_cut in zip(inputs.text("ends"), inputs.flags("is_cut"), strict=True)
     ]
+    names, values = inputs.text("parameter"), list[str](map(_base_cell, base, low, high))
+    for row, name in enumerate(names):
+        if (category := category_of(name)) and not inputs.text("ends")[row] and base[row]:
+            names[row], values[row] = category[0], analysis.terms.label(str(category[1]))
     columns: dict[str, Sequence[str]] = {
-        "Input": analysis.terms.headings(inputs.text("parameter")),
-        "Base case": list(map(_base_cell, base, low, high)),
+        "Input": analysis.terms.headings(names),
+        "Base case": values,
         "Range": list(map(range_cell, low, high)),
         "Source of the range": ends,
     }
