@@ -146,7 +146,7 @@ def shortlist_section(analysis: StoredResult) -> Section | None:
     )
     caption = f"The best strategy{at_price(analysis)}, and those that cannot be told from it."
     note = (
-        f"Losses are against the first strategy{analysis.terms.per and ','}{analysis.terms.per}. "
+        f"Losses are against the chosen strategy{analysis.terms.per and ','}{analysis.terms.per}. "
         "The probability is that of having the highest expected net benefit"
         f"{' within the limits' * bool(limited_outputs(analysis))}, given emulator error. It is "
         "not an acceptability, for which a probabilistic analysis of these strategies is needed. "

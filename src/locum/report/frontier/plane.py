@@ -16,7 +16,7 @@ from locum.report.frontier.names import (
     settings_columns,
     strategies_counted,
 )
-from locum.report.marks import BLUE, GREY, INK, ORANGE, PALE_GREY, dot, line, ring
+from locum.report.marks import BLUE, GREY, INK, ORANGE, PALE_GREY, Style, dot, line, ring
 from locum.report.stored_result import Columns, StoredResult
 from locum.report.terms import titled
 from locum.report.wording import amount, fixed
@@ -24,7 +24,7 @@ from locum.report.wording import amount, fixed
 CELL = 2.5  # points; strategies in one such square are one dot, which bounds the figure's size
 MAX_ROWS = 15  # of the frontier in the paper; a longer one is whole in the appendix
 ALLOWED = "#8cc0e0"  # between the report's blues, so that the frontier stands out from it
-FRONTIER = line(BLUE, 2) | {"marker": "o", "markersize": 4, "mew": 0}
+FRONTIER: Style = line(BLUE, 2) | {"marker": "o", "markersize": 4, "mew": 0}
 BEST, REFERENCE = dot(ORANGE, 10, "D"), ring(INK, 7, "s")
 ESTIMATES = (
     "These are the emulator's expectations over the parameters. Runs were chosen to find the best "

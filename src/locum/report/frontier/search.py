@@ -14,12 +14,13 @@ from locum.report.frontier.names import (
     settings_columns,
     with_errors,
 )
-from locum.report.marks import INK, ORANGE, dashed, line
+from locum.report.marks import INK, ORANGE, Style, dashed, line
 from locum.report.stored_result import StoredResult
 from locum.report.terms import titled
 from locum.report.wording import fixed
 
-BOUND, TOLERANCE = line(INK, 1.5) | {"marker": "o", "markersize": 3}, dashed(ORANGE)
+BOUND: Style = line(INK, 1.5) | {"marker": "o", "markersize": 3}
+TOLERANCE = dashed(ORANGE)
 
 
 def confirmation_section(analysis: StoredResult) -> Section | None:

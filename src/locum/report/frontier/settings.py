@@ -36,6 +36,7 @@ from locum.report.marks import (
     MUTED,
     ORANGE,
     PALE_BLUE,
+    Style,
     dashed,
     dot,
     line,
@@ -50,8 +51,9 @@ NAMED_LEFT, NAME_GAP = 150, 16  # points: the widest margin for a category's nam
 HEIGHT, ROW_HEIGHT = 140, 15  # of a panel, and the least for each value of a category
 REACH = 3  # the axis of willingness to pay ends at this multiple of the largest that is stated
 MAX_DOTTED = 40  # values of a setting; more are drawn as a line alone
-STATED, CHOSEN = dashed(INK, 1.2), dot(ORANGE, 8, "D") | {"zorder": 4}
-ALONE, TOLERANCE = ring(MUTED, 3.5) | {"mew": 1}, dashed(ORANGE)
+STATED, TOLERANCE = dashed(INK, 1.2), dashed(ORANGE)
+CHOSEN: Style = dot(ORANGE, 8, "D") | {"zorder": 4}
+ALONE: Style = ring(MUTED, 3.5) | {"mew": 1}
 
 
 def space_section(analysis: StoredResult) -> Section | None:
@@ -142,7 +144,7 @@ def thresholds_section(analysis: StoredResult) -> Section | None:
     within = ", within the limits" * bool(limited_outputs(analysis))
     caption = f"The settings of the best strategy against willingness to pay{within}."
     note = (
-        "Real runs confirmed the choice only at the dashed lines; the rest is the emulator's "
+        "Real runs test the choice only at the dashed lines; the rest is the emulator's "
         "estimate. Where strategies are nearly as good as each other, a setting may jump about."
     )
     key = {"Best": line(BLUE, 2), "Stated willingness to pay": STATED, "Chosen": CHOSEN}
