@@ -296,3 +296,8 @@ def test_a_setting_has_a_suffix_only_where_its_name_is_taken(load, name, keys, m
     fit = with_values(fit_table(targets, np.ones((5, 2))))
     assert fit.columns.is_unique and fit.columns[-1] == header and list(fit[header]) == [1, 2]
     assert list(fit["label"]) == [f"y at {name} = 1", f"y at {name} = 2"]
+
+
+def test_a_column_called_dispersion_is_spare_without_counts(load):
+    study = load("name,value,se,dispersion\ny,1,0.1,wide\n")
+    assert list(study.targets.se) == [0.1] and '"dispersion"' in study.warnings[0]

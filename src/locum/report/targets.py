@@ -246,12 +246,16 @@ def group_figure(
                 ends = (x[own], y["low"][own]), (x[own], y["high"][own])
                 draw_segments(axes, *ends, line(style["color"], size / 5))
                 axes.plot(x[own], y["value"][own], **style)
-    is_bounded = is_range(fit)[[row for rows in groups.values() for row in rows]]
+    shown = [row for rows in groups.values() for row in rows]
+    is_bounded, is_out = is_range(fit)[shown], held_out[shown]
     key = {} if is_bounded.all() else {"Target": dot(INK)}
     if is_bounded.any():
         key["Range"] = line(INK, 1)
         caption += " A line with no dot is a range, in which every value fits equally well."
-    if any(held_out[rows].any() for rows in groups.values()):
+    if (is_out & is_bounded).any():
+        key["Validation range"] = line(ORANGE, 1)
+        caption += " Validation ranges took no part in the fit."
+    if (is_out & ~is_bounded).any():
         key[VALIDATION_TARGET] = ring(ORANGE)
         caption += " Open circles are validation targets, which took no part in the fit."
     key |= {name: style for name, (_, style) in curves.items()}

@@ -120,6 +120,8 @@ def target_columns(
         for header in found.loose & {found.header("likelihood")}:
             if not set(map(folded, table.shown(header))).isdisjoint(("beta", "gamma")):
                 found = found.without(header)  # these describe the value, as for a prior
+        if not found.headers("events") and "dispersion" not in (*settings, *columns.values()):
+            found = found.without(*found.headers("dispersion"))  # only counts have one
         return intervals.with_level(found, bool(has_interval))
 
     found = find(table)
