@@ -86,10 +86,11 @@ class FrontierFit:
         values = self.outputs[process][:, 0]
         keys, first, own, counts = np.unique(keys_of(self.sites.x), True, True, True)
         is_fixed = np.bincount(own, values != values[first][own]) == 0
-        if not is_fixed.all():
+        # One run of a strategy will do if repeats have never varied. Zeros show nothing of others.
+        is_certain = not (self.sites.z.size or self.problem.stochastic)
+        is_shown = is_certain or (counts[values[first] != 0] > 2).any()
+        if not (is_fixed.all() and is_shown):
             is_fixed &= (counts > 2) & (not self.problem.stochastic)
-        elif counts.max() == 1 and self.sites.z.size:
-            return {}
         return dict(zip(keys[is_fixed], values[first][is_fixed], strict=True))
 
 
@@ -134,7 +135,7 @@ def fit_runs(
 
 
 def _widening(errors: list[list[float]]) -> Vector:
-    return np.sqrt([max(np.mean(each), 1.0) if each else 1.0 for each in errors])
+    return np.sqrt(np.maximum([np.mean(each or [1.0]) for each in errors], 1))
 
 
 def _learnt(fit: FrontierFit) -> FrontierFit:

@@ -28,7 +28,7 @@ class FrontierState:
 
     @staticmethod
     def of(notes: Notes) -> "FrontierState":
-        draws = {
+        draws: dict[str, Any] = {
             name: [(int(row), float(size)) for row, size in notes.get(name, ())]
             for name in ("draws", "confirming")
         }

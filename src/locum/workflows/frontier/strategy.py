@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle, islice
 
 import numpy as np
 from numpy.random import Generator
@@ -99,8 +100,8 @@ def assess(problem: FrontierProblem, runs: StrategyRuns, state: FrontierState) -
     leaders = np.reshape(state.leaders, (-1, len(space.names)))
     candidates = space.members
     if space.listed is None:
-        others = [problem.reference[None], fit.runs.strategies, leaders, space.near(leaders, rng)]
-        candidates = np.unique(np.vstack([*others, candidates]), axis=0)
+        added = [problem.reference[None], fit.runs.strategies, leaders, space.near(leaders, rng)]
+        candidates = np.unique(np.vstack([*added, candidates]), axis=0)
     found = survey(fit, candidates, runs.failing()[1])
     tests, choices = Confirmation(found, state.confirming), []
     for column in range(len(problem.wtp)):
@@ -190,10 +191,7 @@ class RegretSearch:
         picks = pick_runs(found, choices, sites, free, forced[free[forced]], count)
         again = now.runs.failing()[0]
         strategies = np.vstack([plan.strategies[picks], again])
-        at = [
-            *(draws[k] for k in picks),
-            *((old or new)[k % len(old or new)] for k in range(len(again))),
-        ]
+        at = [*(draws[k] for k in picks), *islice(cycle(new), len(again))]
         return self._after(now, strategies, at, replace(state, draws=[*state.draws, *new]))
 
     def _confirm(self, now: Assessment) -> Propose:
@@ -203,19 +201,14 @@ class RegretSearch:
             state = replace(state, additions=state.additions + 1)
         else:
             draws, state = self._fresh(state, confirmation.DRAWS, now.runs)
-            state, count = (
-                replace(state, confirming=draws),
-                2 if len(rows) + len(now.relaxed) == 1 else 1,
-            )
+            count = 2 if len(rows) + len(now.relaxed) == 1 else 1
             rows += [row for each in now.choices for row in rivals(found, each, count)]
-            state = replace(state, tested=[each.regret.bound for each in now.choices])
+            bounds = [each.regret.bound for each in now.choices]
+            state = replace(state, confirming=draws, tested=bounds)
             rows += [each.winner for each in now.relaxed.values()]
             rows += found.row_of(self.problem.reference[None]).tolist()
-        rows = [
-            row
-            for row in dict.fromkeys(rows)
-            if not Confirmation(found, state.confirming).confirmed[row]
-        ]
+        done = Confirmation(found, state.confirming).confirmed
+        rows = [row for row in dict.fromkeys(rows) if not done[row]]
         strategies = np.repeat(found.strategies[rows], len(state.confirming), axis=0)
         return self._after(now, strategies, state.confirming * len(rows), state)
 

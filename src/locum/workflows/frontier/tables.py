@@ -198,11 +198,12 @@ class FrontierTables:
 
     def _alone(self, strategies: Matrix, choice: StrategyChoice) -> tuple[Any, Mask]:
         """Their losses, and whether they are expected to meet the limits."""
-        means, meets = self.found.fit.means(self.found.fit.features(strategies)), True
+        means = self.found.fit.means(self.found.fit.features(strategies))
+        meets = np.ones(len(strategies), bool)
         for limit in self.problem.limits:
             meets &= limit.margin(means[1 + self.problem.limited.index(limit.output)])[:, 0] >= 0
         loss = self.now.found.benefits[choice.winner, choice.column] - means[0][:, choice.column]
-        return loss, np.broadcast_to(meets, len(strategies))
+        return loss, meets
 
     def limits(self) -> pd.DataFrame:
         """Where no strategy meets them, a row describes the one that comes nearest."""
