@@ -29,6 +29,11 @@ WORTH_SAYING = 0.05  # the share of runs at the posterior that fail, or outgrow 
 # Data are sparse if over this share of them are counts this small. Both are judgements, from the
 # errors on such data in benchmarks/outbreaks_sparse.py.
 MAX_SMALL_SHARE, SMALL_COUNT = 0.5, 2
+APPROXIMATE = (  # the figure is that of benchmarks/outbreaks.py
+    "The likelihood of one realisation is an approximation, and the checks test only that its "
+    "intervals cover. In trials, a trusted mean lay up to half a posterior sd from the exact one, "
+    "so quote each mean with its interval."
+)
 
 
 class SampledFit(NamedTuple):
@@ -87,7 +92,7 @@ def conclude(
         "stochastic": True,
         "chance": {**shares, "held_out": 0 if test is None else len(test.errors)},
     }
-    cautions = [*diagnostics.cautions(prior, theta, rng), *_cautions(fit, shares)]
+    cautions = [*diagnostics.cautions(prior, theta, rng), *_cautions(fit, shares), APPROXIMATE]
     result = Result(method, runs, found, cautions, tables, details)
 
     starts = theta[:MAX_STARTS]
