@@ -5,10 +5,12 @@ ages with the same error each, so the posterior is three times narrower.
 """
 
 import inspect
+from functools import cache
 
 import numpy as np
 import pandas as pd
-from exact import distance, exact_posterior
+from scipy import stats
+from scipy.special import softmax
 
 KINDS = ("normal", "noise", "counts", "ranges")  # of unknown noise; overdispersed; a tenth ranges
 RANGES = {"onset": (0.01, 0.05), "growth": (0.5, 2.0), "detect": (0.1, 0.5)}
@@ -17,6 +19,7 @@ TRUTH = np.array([0.025, 1.2, 0.25, 0.12, 0.08])
 NOISE = 0.05  # of each target, relative to its size
 EXPOSURE, DISPERSION = 20_000, 400.0  # which give counts about that noise
 RANGE_WIDTH = 0.1  # on either side, relative to the truth
+ROUNDS, MIN_EFFECTIVE = (2000, 2000, 2000, 10_000), 1500  # draws, for the exact posterior
 
 
 def curves(onset, growth, detect, death, start, count):
@@ -73,22 +76,37 @@ def log_likelihood(kind, table, mean):
         squares = (gaps**2).reshape(len(mean), 3, -1)
         return -squares.shape[2] / 2 * np.log(squares.sum(axis=2)).sum(axis=1)
     total = -np.nansum((gaps / table.se.to_numpy()) ** 2, axis=1) / 2
-    if kind == "ranges":  # a steep wall, up which the exact sampler can find its way in
-        beyond = np.fmax(table.low.to_numpy() - mean, 0) + np.fmax(mean - table.high.to_numpy(), 0)
-        total -= 1e5 * (beyond / mean).sum(axis=1)
+    if kind == "ranges":
+        is_outside = (mean < table.low.to_numpy()) | (mean > table.high.to_numpy())
+        total[is_outside.any(axis=1)] = -np.inf
     return total
 
 
-def score(kind, count, folder):
+@cache
+def exact(kind, count):
+    """The posterior's means and sds, by importance sampling from a Student t that is refitted.
+
+    It has one mode. `exact.py`'s sampler would take minutes at 3,000 targets.
+    """
     table, (low, high) = targets(kind, count), np.array(list(RANGES.values())).T
+    steps = np.log(TRUTH) + 1e-6 * np.eye(5)
+    slopes = np.log(curves(*np.exp(steps).T[:, :, None], count) / curves(*TRUTH, count)) / 1e-6
+    centre, shape = np.log(TRUTH), 2 * NOISE**2 * np.linalg.inv(slopes @ slopes.T)
+    for seed, size in enumerate(ROUNDS):
+        proposal = stats.multivariate_t(centre, shape, df=5, seed=seed)
+        theta = np.exp(logs := proposal.rvs(size))
+        parts = (curves(*some.T[:, :, None], count) for some in np.array_split(theta, size // 20))
+        total = np.concatenate([log_likelihood(kind, table, mean) for mean in parts])
+        total[((theta < low) | (theta > high)).any(axis=1)] = -np.inf
+        weights = softmax(total + logs.sum(axis=1) - proposal.logpdf(logs))
+        centre, shape = weights @ logs, np.cov(logs.T, aweights=weights)
+    if 1 / (weights @ weights) < MIN_EFFECTIVE:
+        raise RuntimeError("The exact posterior has too few effective draws.")
+    return weights @ theta, np.sqrt(np.diag(np.cov(theta.T, aweights=weights)))
 
-    def log_posterior(theta):
-        total = log_likelihood(kind, table, curves(*theta.T[:, :, None], count))
-        return np.where(((low < theta) & (theta < high)).all(axis=1), total, -np.inf)
 
-    exact = exact_posterior(
-        log_posterior, lambda n, rng: rng.uniform(low, high, (n, len(low))), particles=3000
-    )
-    draws = pd.read_csv(next(folder.glob("*/calibrate/posterior.csv")))[list(RANGES)]
-    error, factor = distance(draws, exact)
-    return {"error": round(error, 3), "sd_factor": round(factor, 3)}
+def score(kind, count, folder):
+    mean, sd = exact(kind, count)
+    draws = pd.read_csv(next(folder.glob("*/calibrate/posterior.csv")))[list(RANGES)].to_numpy()
+    error, factor = np.abs(draws.mean(axis=0) - mean) / sd, np.abs(np.log(draws.std(axis=0) / sd))
+    return {"error": round(error.max(), 3), "sd_factor": round(np.exp(factor.max()), 3)}
