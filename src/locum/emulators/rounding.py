@@ -24,9 +24,10 @@ MAX_DECIMALS = 12  # beyond this, rounding cannot be told from a double's own pr
 # mean square residual.
 MAX_NOISE = 0.7
 # A count over a round number of people lies on a grid too, and is exact. Its variance in steps is
-# its mean, or more. Below this share of that, the grid is due to rounding.
+# about a binomial's. Below this share of that, the grid is due to rounding.
 MAX_DISPERSION = 0.5
 NOISE_SDS = np.geomspace(0.1, 1.0, 11)  # tried, in steps; with less, few runs would count at all
+NOISE_RUNS = 1000  # at most, to choose among those; they fix an sd more finely than that grid
 MIN_INFORMATION = 0.1  # bounds the weight of a run that lies on the wrong side of a boundary
 MIN_THIRD_LEVEL = 5  # runs off the two commonest values, before the size of the noise shows
 MIN_KEPT = 10  # distinct values that kept their digits, before their spread is believed
@@ -47,6 +48,14 @@ def rounding_step(values: Vector) -> float:
         if large.any() and on_grid[large].all() and on_grid.mean() > 0.5:
             return step if decimals else 0.0
     return 0.0
+
+
+def rounding_steps(outputs: Matrix, sizes: Vector) -> Vector:
+    """That of each output. Counts from small runs are on a grid that those of larger runs leave."""
+    steps = np.array([rounding_step(column) for column in outputs.T])
+    on_grid, sizes = _on_grid(outputs, np.where(steps > 0, steps, 1)), sizes[:, None]
+    largest_on = (sizes * (on_grid & (outputs != 0))).max(axis=0)
+    return steps * (on_grid.all(axis=0) | (~on_grid & (sizes <= largest_on)).any(axis=0))
 
 
 def _on_grid(values: Array, step: Array | float) -> Mask:
@@ -82,13 +91,17 @@ class Intervals:
 
         Residuals show a grid to be rounding only if the runs' noise is `independent`.
         """
-        steps = np.array([rounding_step(column) for column in outputs.T])
+        steps = rounding_steps(outputs, precision)
         columns = np.flatnonzero(steps)
         step, own = steps[columns], outputs[:, columns]
         values, exact = own / step, ~_on_grid(own, step)
-        squares = np.average((values - predicted[:, columns] / step) ** 2, 0, precision)
-        whole = np.where(own.max(axis=0) <= 1, 1, 100) / step  # a proportion, or a percentage
-        count = np.average(np.minimum(np.abs(values), np.abs(whole - values)), 0, precision)
+        # A first fit to many zeros can be wild, and the noise is no more than any fit leaves.
+        fitted = np.clip(predicted[:, columns] / step, values.min(axis=0), values.max(axis=0))
+        fits = fitted, np.average(values, 0, precision)
+        squares = np.min([np.average((values - fit) ** 2, 0, precision) for fit in fits], axis=0)
+        most = np.abs(own).max(axis=0)
+        whole = np.select([most <= 1, most <= 100], [1, 100], np.inf)  # a share, or a percentage
+        count = np.average(np.abs(values) * (1 - np.abs(own) / whole), 0, precision)
         proven = exact.any(axis=0) | (independent & (squares < MAX_DISPERSION * count))
         kept = np.isin(step, step[proven]) & (squares < MAX_NOISE**2)
         if not kept.any():
@@ -149,7 +162,9 @@ class Intervals:
 
     def _likeliest_noise(self, mean: Matrix, precision: Vector) -> Vector:
         """The mean of the log sd under its likelihood, which moves smoothly with the fit."""
-        scale, (low, high) = self._scale(NOISE_SDS[:, None, None], mean, precision), self._ends()
+        some = slice(None, None, -(-len(mean) // NOISE_RUNS))
+        scale = self._scale(NOISE_SDS[:, None, None], mean, precision)[:, some]
+        mean, low, high = (each[some] for each in (mean, *self._ends()))
         chance = _between(mean / scale, low / scale, high / scale)
         score = np.log(np.maximum(chance, MIN_PROBABILITY)).sum(axis=1)
         weights = np.exp(score - score.max(axis=0))
