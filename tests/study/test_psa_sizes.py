@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from typer.testing import CliRunner
 
+from locum import Study
 from locum.cli import app
 from locum.report.decision.methods import decision_methods_section
 from locum.report.stored_result import read_result
@@ -127,3 +128,24 @@ def test_without_sizes_a_job_that_noise_holds_back_says_what_size_would_do(tmp_p
     multiple = int(re.search(r"about ([\d,]+) times", finding)[1].replace(",", ""))
     excess = summary["evpi_error"] / summary["tolerated_evpi"]
     assert not summary["trusted"] and np.square(excess) <= multiple <= 4 * np.square(excess)
+
+
+def test_a_cost_that_comes_from_a_rare_event_is_within_its_bound(tmp_path):
+    """Most runs of the least size have no event at all."""
+
+    def model(x, seed):
+        rng, n = np.random.default_rng(seed), x["n"]
+        old = rng.binomial(n, x["risk"])
+        new = rng.binomial(old, 0.5)
+        costs = {"cost_old": 2e6 * old / n, "cost_new": 2e6 * new / n + 240}
+        return costs | {"effect_old": 20 - 20 * old / n, "effect_new": 20 - 20 * new / n}
+
+    simulator = {"python": model, "individuals": {"input": "n", "low": 1000, "high": 10**8}}
+    risk = {"distribution": "normal", "mean": 2e-4, "sd": 4e-5}
+    psa = {"strategies": ["old", "new"], "wtp": [20_000], "samples": 1024}
+    made = Study(simulator | {"version": "1"}, {"risk": risk}, out=tmp_path, quiet=True, psa=psa)
+    made._session.report = lambda: None
+    summary = made.psa().summary
+    evpi = pd.read_csv(tmp_path / "psa/evpi.csv").set_index("wtp").evpi[20_000]
+    assert summary["trusted"]
+    assert evpi == pytest.approx(1.2e6 * 4e-5 * stats.norm.pdf(0), rel=0.075)
