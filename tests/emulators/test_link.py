@@ -137,3 +137,22 @@ def test_a_zero_lies_above_the_values_that_kept_their_digits():
     found = 1e4 * gp.transform.inverse(gp.predict(x).mean)
     assert (runs.round() == 0).mean() > 0.95
     assert found.mean() == pytest.approx(mean.mean(), rel=0.2)
+
+
+def test_counts_from_small_runs_are_not_taken_for_rounding():
+    rng, sizes = np.random.default_rng(0), np.repeat([1e3, 1e5], [70, 30])
+    x = rng.random((100, 2))
+    rates = rng.poisson(1e-4 * np.exp(x[:, :1] - 0.5) * sizes[:, None]) / sizes[:, None]
+    assert not fit_gp(x, rates, sampling=Sampling(sizes)).held_out.rounding.any()
+
+
+def test_a_wild_first_fit_does_not_hide_rounding():
+    values = np.resize([0, 0, 1, 0, 1, 0.07], (60, 1)) / 1e4
+    found = Intervals.found(values, np.resize([0, 9, 0.1], (60, 1)) / 1e4, np.ones(60), True)
+    assert_allclose(found.step, 1e-4)
+
+
+def test_an_exact_share_of_a_half_is_no_sign_of_rounding():
+    rng, means = np.random.default_rng(0), np.tile([0.5, 2e-5], (200, 1))
+    for _ in range(10):
+        assert not Intervals.found(rng.binomial(10_000, means) / 1e4, means, np.ones(200), True)

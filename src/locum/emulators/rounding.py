@@ -30,6 +30,8 @@ NOISE_SDS = np.geomspace(0.1, 1.0, 11)  # tried, in steps; with less, few runs w
 NOISE_RUNS = 1000  # at most, to choose among those; they fix an sd more finely than that grid
 MIN_INFORMATION = 0.1  # bounds the weight of a run that lies on the wrong side of a boundary
 MIN_THIRD_LEVEL = 5  # runs off the two commonest values, before the size of the noise shows
+LARGE_SHARE = 0.25  # of the runs; about the last two rounds of a job that chooses sizes
+MIN_ON_GRID = 6  # values that all lack a digit, which happens by chance once in a million
 MIN_KEPT = 10  # distinct values that kept their digits, before their spread is believed
 MAX_LEAST = 0.4  # in steps; it leaves a zero's interval some width
 MIN_MEAN = 0.02  # in steps; a fit below it is held there, since a gamma's mean is positive
@@ -56,6 +58,22 @@ def rounding_steps(outputs: Matrix, sizes: Vector) -> Vector:
     on_grid, sizes = _on_grid(outputs, np.where(steps > 0, steps, 1)), sizes[:, None]
     largest_on = (sizes * (on_grid & (outputs != 0))).max(axis=0)
     return steps * (on_grid.all(axis=0) | (~on_grid & (sizes <= largest_on)).any(axis=0))
+
+
+def steps_shown_by_sizes(outputs: Matrix, sizes: Vector | None) -> Vector:
+    """The step of each output whose large runs lie on a coarser grid than exact counts would.
+
+    Those runs alone also show rounding to whole numbers, and to a few significant digits.
+    """
+    if sizes is None or not np.ptp(sizes):
+        return np.zeros(outputs.shape[1])
+    large = sizes >= np.quantile(sizes, 1 - LARGE_SHARE)
+    of_all = rounding_steps(outputs, sizes)
+    of_large = 10 * rounding_steps(outputs[large] / 10, sizes[large])
+    of_large *= (np.count_nonzero(outputs[large], axis=0) >= MIN_ON_GRID) & (
+        of_large * sizes[large].min() >= 2
+    )
+    return np.maximum(of_all * (of_all * sizes.max() >= 2), of_large)
 
 
 def _on_grid(values: Array, step: Array | float) -> Mask:

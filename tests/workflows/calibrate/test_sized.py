@@ -185,3 +185,13 @@ def test_runs_that_fail_for_being_small_rule_nothing_out(tmp_path):
         return outputs if outputs["risk_10"] else dict.fromkeys(outputs, np.nan)
 
     assert_exact(study(tmp_path, fragile).calibrate())
+
+
+def test_runs_that_share_a_seed_count_once(finished):
+    method, runs = finished["conclude"][:2]
+    earlier = np.arange(len(runs)) < len(runs) - 10
+    seeds, steps = np.where(earlier, 7, runs.seeds), np.where(earlier, -1, runs.steps)
+    shared = replace(runs, seeds=seeds, steps=steps)
+    kept, sizes = method._telling(shared), method.individuals.of
+    assert len(method._telling(runs)) == len(runs) and len(kept) == 11
+    assert sizes(kept)[kept.seeds == 7] == sizes(runs)[earlier].max()

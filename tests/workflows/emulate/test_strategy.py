@@ -240,3 +240,16 @@ def test_constraints_that_nothing_satisfies_are_explained(project):
     project.edit("study.toml", "[simulator]", 'constraints = ["a + b > 4"]\n[simulator]')
     result = project("emulate")
     assert result.exit_code == 2 and 'satisfy "a + b > 4"' in result.stderr
+
+
+@pytest.mark.parametrize(("tolerance", "passed"), [(4e-5, False), (2e-4, True)])
+def test_rounding_near_zero_must_be_within_the_tolerance(tmp_path, tolerance, passed):
+    rng = np.random.default_rng(0)
+    runs = pd.DataFrame(rng.random((120, 2)), columns=["a", "b"])
+    for name, steps in (("rare", 0.2), ("common", 3)):
+        runs[name] = np.round(rng.poisson(25 * steps * np.exp(2 * runs["a"] - 1)) / 25) / 1e4
+    runs.to_csv(tmp_path / "runs.csv", index=False)
+    table = {"runs": str(tmp_path / "runs.csv"), "stochastic": True}
+    found = study(tmp_path / "out", simulator=table).emulate(tolerance=tolerance, emulator="gp")
+    checks = found.summary["checks"]
+    assert [check["passed"] for check in checks if check["name"] == "rounding"] == [passed]

@@ -15,17 +15,19 @@ from locum.emulators.emulator import Emulator
 from locum.emulators.families import FAMILIES, Hints
 from locum.emulators.gp.fitting import MAX_RUNS
 from locum.emulators.threads import one_thread
+from locum.emulators.transforms import NONE
 from locum.inference.emulator_error import EmulatorError, measure_emulator_error
 from locum.inference.hamiltonian import sample_by_nuts
 from locum.inference.posterior import EmulatedPosterior
 from locum.inference.sampling import REPEATS, explore, refine, sample, usual_particles
 from locum.inference.validation import distance_to_posterior, validate
 from locum.problem.arrays import Matrix, Vector
+from locum.problem.errors import listed
 from locum.problem.limits import DESIGN_RUNS
 from locum.problem.runs import Runs
 from locum.workflows.calibrate.problem import CalibrationProblem, nearest_runs, pilot_posterior
 from locum.workflows.calibrate.result import PosteriorFit, conclude
-from locum.workflows.calibrate.rounding import rounding_cautions, rounding_checks
+from locum.workflows.calibrate.rounding import rounding_cautions, rounding_first
 from locum.workflows.calibrate.training_data import TrainingData, read_failures
 from locum.workflows.result import Result
 from locum.workflows.strategy import Notes, Propose, Say, Stop
@@ -36,6 +38,10 @@ GLOBAL_FAMILIES = ("network", "forest", "boosting")  # these do best with every 
 MIN_NETWORK_RUNS = 1000  # with fewer, a GP has seen them all, and "auto" tries no network
 MIN_PLAIN_SHARE = 0.5  # of the runs; a family that could use fewer refuses, and drops none
 DESIGN_RUNS_PER_INPUT, MAX_DESIGN_RUNS = 1000, 10_000  # Jalal et al. (2021) made 10,000 runs
+
+# With fewer events than this, a correction of logarithms to second order leaves a bias
+# (benchmarks/small_counts.py). They are counted, as mean² / variance, in the best-fitting runs.
+MIN_EVENTS, NEAREST_RUNS = 10, 20
 
 
 @dataclass(frozen=True)
@@ -79,13 +85,28 @@ class FixedDesign:
         with one_thread():
             fit = self._fit(training, rng, say)
             emulator = fit.posterior.target_emulator.emulator
-            rounded = rounding_cautions(self.problem, training, emulator)
-            advice = self._advice(fit, stopped)
-            checks = rounding_checks(self.problem, training, emulator)
-            if rounded or not all(check.passed for check in checks):
-                advice = f"Mend any rounded outputs first. If that does not help: {advice}"
+            cautions = rounding_cautions(self.problem, training, emulator)
+            cautions += self._small_counts(training, emulator)
+            advice = rounding_first(self.problem, training, emulator, self._advice(fit, stopped))
             found = conclude(self.problem, fit, self.name, advice, rng)
-        return replace(found, cautions=(*rounded, *found.cautions))
+        return replace(found, cautions=tuple(dict.fromkeys((*cautions, *found.cautions))))
+
+    def _small_counts(self, training: TrainingData, emulator: Emulator) -> list[str]:
+        """Warn where a family took the logarithms of runs that hold few events."""
+        logged = (emulator.transform.kinds != NONE) & ~emulator.transform.links
+        if not (self.problem.options.stochastic and logged.any()):
+            return []
+        near = training.take(np.argsort(self.problem.misfit(training))[:NEAREST_RUNS])
+        fitted = emulator.transform.inverse(emulator.predict(near.points).mean)
+        variance = ((near.outputs - fitted) ** 2).mean(axis=0)
+        few = logged & (near.outputs.mean(axis=0) ** 2 < MIN_EVENTS * variance)
+        if not few.any():
+            return []
+        return [
+            f"A run has few events in {listed(np.array(training.output_names)[few])}. This "
+            "emulator fits the logarithm of each run, which biases such means however many runs "
+            "there are. Use --emulator gp, or simulate more individuals a run."
+        ]
 
     def _fit(self, training: TrainingData, rng: Generator, say: Say) -> PosteriorFit:
         problem, failures = self.problem, read_failures(training, repeatable=False)

@@ -26,7 +26,7 @@ from locum.workflows.calibrate.likelihood_checks import likelihood_cautions
 from locum.workflows.calibrate.mode import with_emulated_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.propagation import judge_over_propagated
-from locum.workflows.calibrate.rounding import rounding_checks
+from locum.workflows.calibrate.rounding import rounding_cautions, rounding_checks
 from locum.workflows.calibrate.training_data import Failures, TrainingData
 from locum.workflows.result import Check, Result
 
@@ -138,6 +138,8 @@ def conclude(
     )
     cautions = diagnostics.cautions(prior, theta, rng)
     cautions += checks.training_cautions(training)
+    if problem.options.stochastic:
+        cautions += rounding_cautions(problem, training, emulator)
     cautions += checks.discontinuity_cautions(fit.emulator_error, training)
     cautions += checks.failure_cautions(training, fit.failures, theta)
     if problem.options.discrepancy:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from locum.emulators.emulator import Emulator
-from locum.emulators.rounding import rounding_step, shows_its_noise
+from locum.emulators.rounding import rounding_step, shows_its_noise, steps_shown_by_sizes
 from locum.problem.arrays import Mask, Vector
 from locum.problem.errors import listed
 from locum.workflows.calibrate.problem import CalibrationProblem
@@ -23,12 +23,9 @@ def rounding_checks(
 
     A mean within a step of zero, or between only two values, is inferred through the size and shape
     of the noise. The runs say little of those, and the emulator's error bars leave that out.
+    An emulator that reads no intervals follows the steps, wherever the mean lies.
     """
-    steps = _read_as_intervals(problem, training, emulator)
-    if (sizes := training.sampling.sizes) is not None and np.ptp(sizes):
-        # Exact counts would lie on a finer grid in the largest runs.
-        seen = _steps(training) * _is_fitted(problem, training)
-        steps = np.where(seen * sizes.max() >= 2, seen, steps)
+    steps = _known_steps(problem, training, emulator)
     if not steps.any():
         return []
     targets = problem.error_model
@@ -36,15 +33,28 @@ def rounding_checks(
     output = training.layout(targets.targets).output
     near_zero[output[np.abs(targets.centre) < steps[output]]] = True
     unknown = near_zero | ~np.array([shows_its_noise(column) for column in training.outputs.T])
-    coarse = unknown & (steps > MAX_ROUNDING * problem.output_errors)
+    reads_intervals = emulator.held_out.rounding is not None
+    coarse = (unknown | (not reads_intervals)) & (steps > MAX_ROUNDING * problem.output_errors)
     if not coarse.any():
         finding = f"The rounding of {np.count_nonzero(steps)} output(s) hides none of their means."
         return [Check("rounding", True, finding)]
-    finding = (
-        f"The runs give {_described(problem, training, steps, coarse)}. They are too near zero, or "
-        f"take too few values, for the emulator's error bars to hold. {REMEDY}"
+    harm = (
+        "They are too near zero, or take too few values, for the emulator's error bars to hold."
+        if reads_intervals
+        else "This emulator takes them as exact, so more runs or larger ones will not help."
     )
+    finding = f"The runs give {_described(problem, training, steps, coarse)}. {harm} {REMEDY}"
     return [Check("rounding", False, finding, "setup")]
+
+
+def rounding_first(
+    problem: CalibrationProblem, training: TrainingData, emulator: Emulator, advice: str
+) -> str:
+    """The advice on getting more runs, after that on rounding if there is any."""
+    is_failing = not all(check.passed for check in rounding_checks(problem, training, emulator))
+    if is_failing or rounding_cautions(problem, training, emulator):
+        return f"Mend any rounded outputs first. If that does not help: {advice}"
+    return advice
 
 
 def rounding_cautions(
@@ -56,7 +66,7 @@ def rounding_cautions(
     """
     steps = _steps(training)
     coarse = _is_fitted(problem, training) & (steps > MAX_ROUNDING * problem.output_errors)
-    coarse &= _read_as_intervals(problem, training, emulator) == 0
+    coarse &= _known_steps(problem, training, emulator) == 0
     if not coarse.any():
         return []
     return [
@@ -73,12 +83,11 @@ def _is_fitted(problem: CalibrationProblem, training: TrainingData) -> Mask:
     return np.isin(training.output_names, problem.targets.fitted().outputs)
 
 
-def _read_as_intervals(
-    problem: CalibrationProblem, training: TrainingData, emulator: Emulator
-) -> Vector:
-    """The step of each fitted output that was, and zero for the others."""
-    steps = emulator.held_out.rounding
-    return _is_fitted(problem, training) * (0.0 if steps is None else steps)
+def _known_steps(problem: CalibrationProblem, training: TrainingData, emulator: Emulator) -> Vector:
+    """The step of each fitted output that is known to be rounded, and zero for the others."""
+    read = emulator.held_out.rounding
+    shown = steps_shown_by_sizes(training.outputs, training.sampling.sizes)
+    return _is_fitted(problem, training) * np.maximum(shown, 0.0 if read is None else read)
 
 
 def _described(

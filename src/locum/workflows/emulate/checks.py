@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from locum.emulators.fitted import FittedEmulator
+from locum.emulators.rounding import MAX_NOISE, shows_its_noise, steps_shown_by_sizes
 from locum.problem.arrays import Vector
 from locum.problem.errors import listed
 from locum.problem.runs import Runs
@@ -25,6 +26,7 @@ MAX_BEYOND_SHARE, BEYOND_RUNS = 0.1, 6
 REMOTE_RATIO, MAX_REMOTE_SHARE = 2.0, 0.02
 # A gap between two seeds has √2 times the sd of one seed's bias, whose largest is some 2.5 sds.
 BIAS_PER_GAP = 2.5 / np.sqrt(2)
+ROUNDING_ERROR = 0.5  # in steps: how far a mean that rounding hides can lie from what the runs gave
 
 
 def bound_check(fit: EmulationFit, advice: str) -> Check:
@@ -108,6 +110,38 @@ def later_check(error: float, count: int) -> Check:
     )
     advice = " Run again with a smaller --tolerance, which goes on from all the runs."
     return Check("later runs", error <= 1, found if error <= 1 else found + advice)
+
+
+def hiding_steps(fit: EmulationFit) -> Vector:
+    """The step of each rounded output whose error bars are too narrow, and zero for the others.
+
+    Where runs all give one value, as near zero, the fit takes its own guesses for observations.
+    """
+    values, read = fit.training.values, fit.gp.held_out.rounding
+    if read is None:
+        return np.zeros(values.shape[1])
+    steps = np.maximum(read, steps_shown_by_sizes(values, fit.training.sizes))
+    means = fit.gp_emulator.predict(fit.training.points[fit.inside]).mean
+    near_zero = (np.abs(means).min(axis=0) < steps) & (values.min(axis=0) >= 0)
+    is_followed = (read == 0) | (fit.other is not None)  # only the GP reads intervals
+    noise = np.median(fit.noise_sd(fit.training.points, None), axis=0)
+    is_followed &= noise < MAX_NOISE * steps
+    return steps * (near_zero | is_followed | ~np.array(list(map(shows_its_noise, values.T))))
+
+
+def rounding_checks(fit: EmulationFit) -> list[Check]:
+    if not (steps := hiding_steps(fit)).any():
+        return []
+    names, share = np.array(fit.training.names), ROUNDING_ERROR * steps / fit.tolerance
+    worst = int(share.argmax())
+    found = (
+        f"The runs give {names[worst]} to the nearest {steps[worst]:g}, which can hide "
+        f"{ROUNDING_ERROR * steps[worst]:g} of its mean, against a tolerance of "
+        f"{fit.tolerance[worst]:.3g}."
+    )
+    if share[worst] > 1:
+        found += f" Save {listed(names[share > 1])} with more digits, or raise --tolerance."
+    return [Check("rounding", bool(share[worst] <= 1), found, "setup")]
 
 
 def failures_check(fit: EmulationFit, from_table: bool) -> Check:

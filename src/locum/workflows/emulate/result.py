@@ -84,6 +84,7 @@ def conclude(
         ]
     if later := len(training) - len(fit.training):
         found.append(checks.later_check(later_error(fit, training), later))
+    found += checks.rounding_checks(fit)
     if problem.options.common_seeds:
         found.append(checks.seed_check(fit, other_seeds))
     extent, through = problem.extent, _centre(problem.extent)
@@ -191,6 +192,11 @@ def _cautions(fit: EmulationFit, training: EmulationRuns) -> list[str]:
         found.append(
             f"Every run gave the same {listed(flat)}, so it is taken to be constant. If it varies "
             "in a small part of the domain, no run has found that part."
+        )
+    if rounded := [n for n, s in zip(training.names, checks.hiding_steps(fit), strict=True) if s]:
+        found.append(
+            f"The sds of {listed(rounded)} leave out part of what rounding hides, so their "
+            "intervals are too narrow. Save them with more digits."
         )
     if fit.problem.repeats and (size := fit.problem.only_size):
         found.append(

@@ -9,6 +9,7 @@ from locum.workflows.calibrate.active.result import finish_active, tolerated_err
 from locum.workflows.calibrate.active.state import ActiveState
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.result import PosteriorFit, conclude
+from locum.workflows.calibrate.rounding import rounding_first
 from locum.workflows.calibrate.sized.fit import fit_sized, sizes_of
 from locum.workflows.calibrate.sized.rounds import floor_of
 from locum.workflows.calibrate.training_data import TrainingData, read_failures
@@ -37,6 +38,7 @@ def conclude_sized(
         advice += size_advice(
             problem.options, excess, sized.noise_share(linear), sizes_of(training)
         )
+    advice = rounding_first(problem, training, sized.detailed.target_emulator.emulator, advice)
     fit = PosteriorFit(
         training,
         failures,

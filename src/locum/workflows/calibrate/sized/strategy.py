@@ -19,7 +19,7 @@ from locum.emulators.threads import one_thread
 from locum.inference.linear_error import LinearError
 from locum.problem.arrays import Mask, Matrix
 from locum.problem.individuals import Individuals
-from locum.problem.runs import DONE, LOST, Runs
+from locum.problem.runs import DONE, LOST, NO_SEED, Runs
 from locum.workflows.calibrate.active.checks import (
     MAX_UNEXPLORED_SHARE,
     passes_validation,
@@ -41,6 +41,7 @@ from locum.workflows.calibrate.active.state import (
 from locum.workflows.calibrate.active.strategy import Active
 from locum.workflows.calibrate.checks import min_runs
 from locum.workflows.calibrate.problem import CalibrationProblem
+from locum.workflows.calibrate.rounding import rounding_checks
 from locum.workflows.calibrate.sized import rounds
 from locum.workflows.calibrate.sized.fit import fit_sized, sizes_of
 from locum.workflows.calibrate.sized.result import conclude_sized
@@ -88,7 +89,7 @@ class Sized:
     ) -> Propose | Wait | Stop:
         if len(pending):  # a round is planned as a whole
             return Wait()
-        limits, runs = self._limits(runs), runs.take(~self._too_large(runs))
+        limits, runs = self._limits(runs), self._telling(runs)
         training, domain = self.problem.training_data(runs), self.problem.domain
         state, width = ActiveState.read(notes).having_seen(training), len(domain.names)
         if (missing := Active(self.problem).first_runs(training)) > 0:
@@ -140,6 +141,9 @@ class Sized:
         )
         state = state.having_proposed(purpose, [{**run, "check": True} for run in predictions])
         progress = f"Emulator error could move a mean by {error.largest:.2f} sd."
+        for check in rounding_checks(self.problem, training, sized.pooled.target_emulator.emulator):
+            if not check.passed:
+                progress += f" The result will not be trusted, so you may stop it. {check.finding}"
         return _propose(points, size, {**state.notes, "least_size": limits.low}, progress)
 
     def _round(
@@ -219,6 +223,14 @@ class Sized:
             latest=float(own[-1] if len(own) else individuals.low),
         )
 
+    def _telling(self, runs: Runs) -> Runs:
+        """The runs to fit. The emulator takes their noise to be independent, so it gets only one
+        of those that share a seed: this job's own, or else the largest."""
+        order = np.lexsort((-self.individuals.of(runs), runs.steps < 0, runs.status != DONE))
+        kept = (runs.seeds == NO_SEED) | (runs.status != DONE)
+        kept[order[np.unique(runs.seeds[order], return_index=True)[1]]] = True
+        return runs.take(kept & ~self._too_large(runs))
+
     def _too_large(self, runs: Runs) -> Mask:
         """Runs that timed out or were killed, and are larger than any that ended.
 
@@ -230,7 +242,7 @@ class Sized:
 
     def conclude(self, runs: Runs, notes: Notes, stopped: str, rng: Generator, say: Say) -> Result:
         high = self._limits(runs).high
-        training = self.problem.enough_training_data(runs.take(~self._too_large(runs)))
+        training = self.problem.enough_training_data(self._telling(runs))
         state = ActiveState.read(notes).having_seen(training)
         advice = self.problem.more_runs(stopped, self.budget, runs)
         with one_thread():
