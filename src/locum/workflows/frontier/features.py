@@ -28,13 +28,15 @@ class Schedule:
     interval: str
     inclusive: bool  # a round may fall on the stop itself
     keeps_stop: bool = True  # the stop has some effect besides ending the rounds
+    jumps: bool = True  # false for a control, which has fractions of a round
 
     def stored(self) -> list[str | bool]:
         return [self.start, self.stop, self.interval, self.inclusive, self.keeps_stop]
 
     def rounds(self, values: dict[str, Vector]) -> Vector:
         steps = (values[self.stop] - values[self.start]) / values[self.interval]
-        return np.maximum(np.floor(steps + (ROUNDING if self.inclusive else -ROUNDING)) + 1, 0)
+        whole = np.floor(steps + (ROUNDING if self.inclusive else -ROUNDING))
+        return np.maximum((whole if self.jumps else steps - 0.5) + 1, 0)
 
 
 @dataclass(frozen=True)

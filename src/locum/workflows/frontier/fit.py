@@ -121,7 +121,8 @@ def fit_runs(
         fit = _learnt(fit)
     fit = replace(fit, remoteness=fit.remoteness_of(fit.run_means), widening=_widening(errors))
     if len(runs) >= SCHEDULE_GROWTH * state.schedule_runs:
-        fit, state = _with_best_schedule(fit), replace(state, schedule_runs=len(runs))
+        fit, likeliest = _with_best_schedule(fit, state.likeliest)
+        state = replace(state, schedule_runs=len(runs), likeliest=likeliest)
     _, first, own = np.unique(keys_of(fit.sites.x), return_index=True, return_inverse=True)
     fit = _learnt(replace(fit, remoteness=fit.remoteness[first][own]))  # one for each programme
     return fit, replace(
@@ -156,11 +157,15 @@ def _tested(fit: FrontierFit, seen: Mask) -> tuple[FrontierFit, list[list[float]
     return fit, errors
 
 
-def _with_best_schedule(fit: FrontierFit) -> FrontierFit:
-    """The schedule, if any, under which cost and effect are the most probable."""
+def _with_best_schedule(fit: FrontierFit, settings: list[str]) -> tuple[FrontierFit, list[str]]:
+    """The schedule, if any, under which cost and effect are the most probable, and its settings.
+
+    It must also beat its own smooth control, since any further feature may help a smooth model.
+    """
     problem, totals = fit.problem, fit.runs.values[:, :2]
-    if not (schedules := problem.features.schedules()):
-        return fit
+    schedules = [x for x in problem.features.schedules() if settings in ([], x.stored()[:3])]
+    if not schedules:
+        return fit, settings
 
     def start(schedule: Schedule | None) -> FrontierFit:
         features = problem.features.with_schedule(schedule)
@@ -171,8 +176,11 @@ def _with_best_schedule(fit: FrontierFit) -> FrontierFit:
         own = start(schedule)
         return learn(own.covariances[0], own.sites, totals)[1]
 
-    scores: dict[Schedule | None, float] = {each: score(each) for each in schedules}
-    shorter = replace(min(schedules, key=scores.__getitem__), keeps_stop=False)
-    scores |= {shorter: score(shorter), None: score(None) - MIN_SCHEDULE_GAIN}
-    best = min(scores, key=scores.__getitem__)
-    return fit if best == fit.features.schedule else start(best)
+    scores = {each: score(each) for each in schedules}
+    likeliest, best = min(schedules, key=scores.__getitem__), None
+    controls = (None, replace(likeliest, jumps=False))
+    if all(scores[likeliest] < score(each) - MIN_SCHEDULE_GAIN for each in controls):
+        shorter = replace(likeliest, keeps_stop=False)
+        best = shorter if score(shorter) < scores[likeliest] else likeliest
+    settings = [likeliest.start, likeliest.stop, likeliest.interval]
+    return (fit if best == fit.features.schedule else start(best)), settings

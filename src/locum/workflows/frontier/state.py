@@ -25,6 +25,7 @@ class FrontierState:
     errors: list[list[float]] = field(default_factory=list)  # squared, in sds, on unseen runs
     schedule: list[Any] | None = None
     schedule_runs: int = 0  # from which it was chosen
+    likeliest: list[str] = field(default_factory=list)  # the settings that are tried as one again
 
     @staticmethod
     def of(notes: Notes) -> "FrontierState":
@@ -41,5 +42,5 @@ class FrontierState:
 STORED = (
     *("rounds", "drawn", "size", "draws", "confirming", "tested", "additions"),
     *("leaders", "history"),
-    *("fitted", "remoteness", "covariances", "errors", "schedule", "schedule_runs"),
+    *("fitted", "remoteness", "covariances", "errors", "schedule", "schedule_runs", "likeliest"),
 )
