@@ -22,6 +22,7 @@ from pathlib import Path
 
 import pandas as pd
 import scale_series
+import scale_strategies
 
 HERE = Path(__file__).resolve().parents[1]
 MAX_BYTES = 6 * 2**30  # of address space, so that a job that runs away spares the machine
@@ -50,6 +51,14 @@ for kind in scale_series.KINDS:
             partial(scale_series.write, kind, count),
             "calibrate",
             partial(scale_series.score, kind, count),
+        )
+JOBS["psa-colorectal"] = Job(partial(write_example, "colorectal"), "psa", before=("calibrate",))
+for kind in scale_strategies.KINDS:
+    for count in (20, 200):
+        JOBS[f"psa-{kind}-{count}"] = Job(
+            partial(scale_strategies.write, kind, count),
+            "psa",
+            partial(scale_strategies.score, kind, count),
         )
 
 
