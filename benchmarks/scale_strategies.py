@@ -98,7 +98,7 @@ def truth(kind, count):
 
 
 def score(kind, count, folder):
-    """The worst error in an acceptability; and as a percentage of EVPI, its error and the regret."""
+    """The worst error in an acceptability; and as shares of EVPI, its error and the regret."""
     import pandas as pd
 
     (wins, losses), curves = truth(kind, count), pd.read_csv(next(folder.glob("*/psa/curves.csv")))
