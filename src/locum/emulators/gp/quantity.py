@@ -7,6 +7,7 @@ import numpy as np
 from locum.emulators.gp.fitting import fit_gp
 from locum.emulators.gp.model import GaussianProcess, Group
 from locum.emulators.sampling import Sampling
+from locum.emulators.transforms import LOG, NONE
 from locum.problem.arrays import Array, Matrix, Vector
 
 # A quantity whose range is below this share of the numbers that it was computed from is a
@@ -15,6 +16,7 @@ ROUNDING_SHARE = 1e-12
 # How far above the largest run, on the latent scale, the inverse transform turns into a straight
 # line. Less would cut off real tails; with more, one wild sample could swamp every mean.
 LINEAR_BEYOND = 0.5
+MAX_SINGLE_STEP = 30.0  # in a logarithm; a larger one could overflow single precision
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,18 @@ class QuantityEmulator:
         held = np.minimum(latent, self._ceiling)
         value = self.unit * self.gp.transform.inverse(held[..., None])[..., 0]
         return value + self.slope(self._ceiling) * (latent - held)
+
+    def change(self, latent: Vector, steps: Matrix) -> Matrix:
+        """natural(latent + steps) − natural(latent), in a form that single precision can hold."""
+        kind = self.gp.transform.kinds[0]
+        if kind == NONE:
+            return np.float32(self.unit) * steps
+        if kind != LOG or not steps.max() < MAX_SINGLE_STEP:
+            return self.natural(latent + steps) - self.natural(latent)
+        room = (self._ceiling - latent).astype(np.float32)
+        curved = np.minimum(steps, room) - np.minimum(room, 0)
+        straight = self.slope(self._ceiling).astype(np.float32) * (steps - curved)
+        return self.slope(latent).astype(np.float32) * np.expm1(curved) + straight
 
     def slope(self, latent: Vector) -> Vector:
         """The derivative of `natural`."""

@@ -15,12 +15,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from locum.emulators.gp.model import GaussianProcess, Group
+from locum.emulators.gp.alike import latent_means, sharing
+from locum.emulators.gp.model import ROUNDING, GaussianProcess, Group
 from locum.emulators.gp.quantity import QuantityEmulator
-from locum.problem.arrays import Array, Matrix
+from locum.problem.arrays import Array, Matrix, Vector
 
 MIN_EIGENVALUE = 1e-8  # as a share of the largest; dividing by a smaller one magnifies rounding
 PATH_BLOCK, ERROR_BLOCK = 2000, 4096  # points at once, to bound memory
+CACHED_ROWS = 256  # likewise, so that their covariances with the anchors stay in cache
 ANCHORS = 200  # of `draw_errors`; more would keep more of the correlation, and take longer
 BOUND_IN_SD = 2.0  # about 95% of a normal error lies within this
 
@@ -70,21 +72,36 @@ def _weights(part: Group, anchors: Matrix, count: int, rng: Generator) -> Matrix
 
 
 def draw_errors(
-    emulators: Sequence[QuantityEmulator], points: Matrix, count: int, rng: Generator
+    emulators: Sequence[QuantityEmulator],
+    points: Matrix,
+    count: int,
+    rng: Generator,
+    means: Matrix | None = None,
 ) -> Array:
     """(paths, points, quantities), in natural units and single precision.
 
     Paths come in opposite pairs. The quantities err together as their left-out residuals do.
+    `means` are the `latent_means` at the points, if they are known.
     """
-    anchors = points[rng.choice(len(points), min(ANCHORS, len(points)), replace=False)]
-    shape = (len(emulators), len(anchors) + 2 + len(points), count // 2)
-    normal, errors = rng.standard_normal(shape, np.float32), []
-    for emulator, weights in zip(
-        emulators, error_mixing(emulators).astype(np.float32), strict=True
-    ):
-        own = np.tensordot(weights, normal, 1)
-        errors.append(_errors(emulator, points, anchors, np.hstack([own, -own])).T)
-    return np.stack(errors, axis=2)
+    rows = rng.choice(len(points), min(ANCHORS, len(points)), replace=False)
+    means = latent_means(emulators, points) if means is None else means
+    errors = np.empty((len(emulators), count, len(points)), np.float32)
+    shared = mixed_normals(error_mixing(emulators), len(rows) + 2, errors[:, : count // 2], rng)
+    errors[[each.group is None for each in emulators]] = 0
+    for _, members in sharing(emulators):
+        own = [(emulators[k], means[k], shared[k], errors[k]) for k in members]
+        _fill_errors(own, points, rows)
+    return errors.transpose(1, 2, 0)
+
+
+def mixed_normals(mixing: Matrix, shared: int, local: Array, rng: Generator) -> Array:
+    """Mixed normals: (quantities, shared, paths), and in `local` (quantities, paths, points)."""
+    (_, paths, points), mixing = local.shape, mixing.astype(np.float32)
+    normal = rng.standard_normal((mixing.shape[1], shared + points, paths), np.float32)
+    for start in range(0, points, CACHED_ROWS):
+        part = normal[:, shared + start : shared + start + CACHED_ROWS]
+        local[..., start : start + CACHED_ROWS] = np.tensordot(mixing, part.swapaxes(1, 2), 1)
+    return np.tensordot(mixing, normal[:, :shared], 1)
 
 
 def error_bound(figures: Array) -> Array:
@@ -92,43 +109,74 @@ def error_bound(figures: Array) -> Array:
     return BOUND_IN_SD * np.sqrt(np.square(figures[1:] - figures[0]).mean(axis=0))
 
 
-def _errors(emulator: QuantityEmulator, points: Matrix, anchors: Matrix, normal: Matrix) -> Matrix:
-    """(points, paths). `normal` has a row for each anchor, two more, and one for each point.
+def _fill_errors(
+    members: Sequence[tuple[QuantityEmulator, Vector, Matrix, Matrix]], points: Matrix, at: Array
+) -> None:
+    """For emulators with one correlation, each with its mean, its shared normals and its errors.
 
-    Those two shift and stretch the whole response, each by the typical error over the root of the
-    number of runs. The process believes that well-chosen runs leave almost no such error, but on
-    curved models they leave about as much as random runs would. What noise leaves is in the
-    process's own covariance, so only the `misfit` counts here.
+    The first half of the errors (paths, points) comes holding a normal for each point. The shared
+    normals have a row for each anchor, and two more. Those two shift and stretch the whole
+    response, each by the typical error over the root of the number of runs. The process believes
+    that well-chosen runs leave almost no such error, but on curved models they leave about as much
+    as random runs would. What noise leaves is in the process's own covariance, so only the
+    `misfit` counts here.
     """
-    errors = np.zeros((len(points), normal.shape[1]), np.float32)
-    if (group := emulator.group) is None:
-        return errors
+    first, anchors = members[0][0], points[at]
+    group = first.gp.parts[0]
     root, axes = inverse_root(group.covariance(anchors, anchors))
-    shared, local = np.vsplit(normal, [len(anchors) + 2])
-    z, shift, stretch = axes.T @ shared[:-2], shared[-2], shared[-1]
-    usual, usual_variance = emulator.latent(anchors)
-    overall_sd = np.sqrt(emulator.misfit * usual_variance.mean() / len(emulator.gp.data))
+    typical = first.latent(anchors)[1].mean() / len(first.gp.data)
+    weights = [(shared[:-2].T @ axes).astype(np.float32) for _, _, shared, _ in members]
     for start in range(0, len(points), ERROR_BLOCK):
         rows = slice(start, start + ERROR_BLOCK)
-        mean, variance = emulator.latent(points[rows])
-        loadings = group.covariance(points[rows], anchors) @ root
-        local_sd = np.sqrt(np.maximum(variance - np.square(loadings).sum(axis=1), 0))
-        overall = shift + np.outer((mean - usual.mean()) / (usual.std() or 1), stretch)
-        error = loadings @ z + local_sd[:, None] * local[rows] + overall_sd * overall
-        moved = mean[:, None] + emulator.sd * error
-        errors[rows] = emulator.natural(moved) - emulator.natural(mean)[:, None]
-    return errors
+        loadings, local_sd = _loadings(first, points[rows], anchors, root.astype(np.float32))
+        for (emulator, mean, shared, errors), z in zip(members, weights, strict=True):
+            level = (mean[rows] - mean[at].mean()) / (mean[at].std() or 1)
+            shift, stretch = np.float32(np.sqrt(emulator.misfit * typical)) * shared[-2:, :, None]
+            step = z @ loadings.T
+            step += local_sd * errors[: len(z), rows]
+            step += stretch * level.astype(np.float32) + shift
+            step *= np.float32(emulator.sd)
+            errors[: len(z), rows] = emulator.change(mean[rows], step)
+            errors[len(z) :, rows] = emulator.change(mean[rows], -step)
+
+
+def _loadings(
+    emulator: QuantityEmulator, points: Matrix, anchors: Matrix, root: Matrix
+) -> tuple[Matrix, Vector]:
+    """c(x, A) R, and the sd that it leaves out. Only the covariance needs double precision."""
+    group = emulator.gp.parts[0]
+    hyper, warp, runs = group.fit.hyper, group.fit.hyper.warp, group.fit.warped
+    warped, theirs = warp(np.asfortranarray(points)), warp(anchors)
+    centres = np.vstack([theirs, runs])
+    known = group.whiten(group.prior_covariance(theirs, runs))
+    covariance, variance = np.empty((len(points), len(anchors)), "f4", "F"), np.empty(len(points))
+    for start in range(0, len(points), CACHED_ROWS):
+        here = warped[(rows := slice(start, start + CACHED_ROWS))]
+        prior = group.prior_covariance(centres, here)
+        whitened = group.fit.inverse_cholesky @ prior[len(anchors) :]
+        np.subtract(prior[: len(anchors)], known @ whitened, out=covariance.T[:, rows])
+        own = 1 + hyper.level + hyper.trend * (1 + np.square(here - 0.5).sum(axis=1))
+        variance[rows] = np.maximum(own - np.einsum("ij,ij->j", whitened, whitened), ROUNDING * own)
+    loadings = (root.T @ covariance.T).T
+    variance += 0 if emulator.noisy else group.noise(points)
+    variance -= np.einsum("ij,ij->i", loadings, loadings)
+    return loadings, np.sqrt(np.maximum(variance, 0)).astype(np.float32)
 
 
 def error_mixing(emulators: Sequence[QuantityEmulator]) -> Matrix:
-    """A square root of the correlation between the emulators' errors."""
+    """A square root of the correlation between the emulators' errors.
+
+    It has fewer columns than rows if there are fewer runs than emulators, as that bounds its rank.
+    """
     fits = {k: each.group.fit for k, each in enumerate(emulators) if each.group}
     signs, correlation = np.sign([each.unit for each in emulators]), np.eye(len(emulators))
     if len(fits) > 1:
         z = [signs[k] * f.weights[:, 0] * np.sqrt(f.left_out_variance) for k, f in fits.items()]
         correlation[np.ix_(list(fits), list(fits))] = np.nan_to_num(np.corrcoef(z))
     values, axes = np.linalg.eigh(correlation * np.outer(signs, signs))
-    return axes * np.sqrt(np.maximum(values, 0)) @ axes.T
+    root = axes * np.sqrt(np.maximum(values, 0))
+    rank = len(emulators) - len(fits) + max((len(fit.data) for fit in fits.values()), default=0)
+    return root[:, -rank:] if rank < len(root) else root @ axes.T
 
 
 def inverse_root(covariance: Matrix) -> tuple[Matrix, Matrix]:
