@@ -74,7 +74,7 @@ def sample_table(samples: Samples) -> pd.DataFrame:
     kinds |= samples.outcomes
     totals = [f"{kind}_{name}" for kind in kinds for name in samples.strategies]
     values = np.hstack([samples.values, *kinds.values()])
-    return pd.DataFrame(values, columns=[*samples.parameters, *totals])
+    return pd.DataFrame(values, columns=[*samples.parameters, *totals], copy=False)
 
 
 def _contents() -> "Contents":
