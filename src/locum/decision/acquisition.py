@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from locum.decision.contests import path_changes
+from locum.decision.estimate import root_mean_square
 from locum.decision.samples import Samples
-from locum.emulators.gp.sample_paths import error_bound
+from locum.emulators.gp.sample_paths import BOUND_IN_SD, error_bound
 from locum.problem.arrays import Array, Matrix, Vector
 
 # The *margin* is the best strategy's lead in net benefit over the second best, in one sample.
@@ -16,6 +18,7 @@ MIN_EVPI_SHARE = 0.02
 # A narrower one would aim runs more exactly at the boundary, from fewer samples.
 TIE_BANDWIDTH = 0.3
 GUIDING_WTP = 8  # values along the curves that guide the choice of runs; each costs time
+MAX_GUIDING_STRATEGIES = 6  # at each of those: the ones nearest to ties, whose curves err most
 
 
 @dataclass(frozen=True)
@@ -31,19 +34,16 @@ def decision_error(samples: Samples, wtp: tuple[float, ...], grid: Vector) -> De
     assert samples.cost_errors is not None and samples.effect_errors is not None
     if not np.isfinite(samples.cost_errors.sum() + samples.effect_errors.sum()):
         return DecisionError(1.0, 1.0)
-    cost = _with_paths(samples.cost, samples.cost_errors)
-    effect = _with_paths(samples.effect, samples.effect_errors)
-    ceac = evpi = 0.0
-    for price in np.union1d(grid, wtp):
-        benefit = np.float32(price) * effect - cost
-        best = benefit.max(axis=0)
-        gap = samples.tie_gap(price, single=True).astype(np.float32)
-        is_best = best - benefit <= gap[:, None, None]
-        ceac = max(ceac, float(error_bound(is_best.mean(axis=2).T).max()))
-        if price in wtp:
-            values = best.mean(axis=1, dtype=float) - benefit.mean(axis=2, dtype=float).max(axis=0)
-            evpi = max(evpi, float(error_bound(values)) / evpi_scale(benefit[:, 0].T))
-    return DecisionError(ceac, evpi)
+    prices, evpi = np.union1d(grid, wtp), 0.0
+    shares, losses = path_changes(samples, prices)
+    for price in wtp:
+        benefit = price * samples.effect
+        benefit -= samples.cost
+        benefit -= benefit[:, :1].copy()
+        loss = benefit.max(axis=1).mean() - benefit.mean(axis=0)
+        values = np.vstack([loss, loss + losses[:, np.searchsorted(prices, price)]]).min(axis=1)
+        evpi = max(evpi, float(error_bound(values)) / evpi_scale(benefit))
+    return DecisionError(BOUND_IN_SD * float(root_mean_square(shares).max()), evpi)
 
 
 def error_weights(
@@ -67,8 +67,10 @@ def error_weights(
     """
     cost_routes, effect_routes = np.hsplit(routes, 2)
     guiding = np.quantile(grid, np.linspace(0, 1, GUIDING_WTP + 1)[1:], method="nearest")
-    linear, quadratic, rows = [], np.zeros(slopes.shape), np.arange(n := len(samples))
-    for price in np.union1d(guiding, wtp):
+    prices, count = np.union1d(guiding, wtp), min(len(samples.strategies), MAX_GUIDING_STRATEGIES)
+    linear = np.empty((len(prices) * count + np.isin(prices, wtp).sum(), *slopes.shape))
+    figures, quadratic, rows = iter(linear), np.zeros(slopes.shape), np.arange(n := len(samples))
+    for price in prices:
         benefit = price * samples.effect - samples.cost
         worth = price * effect_routes - cost_routes  # of each quantity, to each strategy
         second, best = np.argsort(benefit, axis=1)[:, -2:].T
@@ -77,26 +79,24 @@ def error_weights(
         width = np.sqrt((TIE_BANDWIDTH * _typical_margin(benefit)) ** 2 + variance)
         margin = benefit[rows, best] - benefit[rows, second]
         ties = np.exp(-0.5 * (margin / width) ** 2) / (width * np.sqrt(2 * np.pi))
-        for s in range(len(samples.strategies)):
-            linear.append(gradient * ties * ((best == s) * 1 - (second == s)) / tolerated.ceac)
+        near = np.bincount(np.append(best, second), np.tile(ties, 2), len(samples.strategies))
+        for s in np.sort(np.argsort(-near)[:count]):
+            sign = (best == s) * 1 - (second == s)
+            next(figures)[:] = gradient * (ties * sign / tolerated.ceac)
         if price in wtp:
             unit = tolerated.evpi * evpi_scale(benefit)
-            linear.append((worth[:, best] - worth[:, [benefit.mean(axis=0).argmax()]]) / unit)
+            next(figures)[:] = (worth[:, best] - worth[:, [benefit.mean(axis=0).argmax()]]) / unit
             quadratic += (ties @ variance / 2 / n) * ties * gradient**2 / unit**2
-    return np.array(linear) * slopes / n, quadratic * (slopes**2 / n)
-
-
-def _with_paths(totals: Matrix, errors: Array) -> Array:
-    """(strategies, 1 + paths, samples), less the first strategy, so single precision will do."""
-    gaps = (totals - totals[:, :1]).astype(np.float32)
-    moved = gaps + (errors - errors[..., :1])
-    return np.ascontiguousarray(np.concatenate([gaps[None], moved]).transpose(2, 0, 1))
+    linear *= slopes / n
+    return linear, quadratic * (slopes**2 / n)
 
 
 def _typical_margin(benefit: Matrix) -> float:
     """The root mean square. Scaling by a power of two is exact, and keeps the squares finite."""
-    ordered = np.sort(benefit, axis=1)
-    margin = ordered[:, -1] - ordered[:, -2]
+    first, second = np.full((2, len(benefit)), -np.inf)
+    for column in benefit.T:
+        first, second = np.maximum(first, column), np.maximum(second, np.minimum(first, column))
+    margin = first - second
     _, power = np.frexp(margin.max())
     return float(np.ldexp(np.sqrt(np.square(np.ldexp(margin, -power)).mean()), power)) or 1.0
 

@@ -48,7 +48,6 @@ class Increments:
     samples: Samples
     choices: list[Choice]
     targets: Matrix  # standardised differences in cost and effect
-    errors: Matrix  # (samples, cost or effect × paths × strategies), centred
 
 
 @dataclass(frozen=True)
@@ -68,21 +67,26 @@ def increments_of(samples: Samples, wtp: tuple[float, ...]) -> Increments:
         benefit, shifts = net_benefit(samples, each).T, (each * effect_shifts - cost_shifts).T
         order = ranking(samples, each)
         best, others = int(order[0]), order[1:]
-        gains = benefit[others] - benefit[best]
-        gains *= np.abs(gains) > samples.tie_gap(each)[others, None]
-        unit = float(np.abs(gains).max()) or 1.0
+        gains, gaps = benefit[others], samples.tie_gap(each)[others]
+        for row, gap in zip(gains, gaps, strict=True):
+            row -= benefit[best]
+            row *= np.abs(row) > gap
+        unit = float(max(gains.max(), -gains.min())) or 1.0
         means = np.minimum(gains.mean(axis=1), 0) / unit
-        centred = np.ascontiguousarray(gains / unit - means[:, None], np.float32)
+        gains /= unit
+        centred = np.subtract(gains, means[:, None], out=np.empty(gains.shape, np.float32))
+        del benefit, gains, row
         shifts = (shifts[others] - shifts[best]) / unit
         choices.append(Choice(each, best, others, unit, means, centred, shifts))
-    differences = [(each - each.mean(axis=1)[:, None]).T for each in (samples.cost, samples.effect)]
-    targets = standardised(np.vstack(differences))
-    targets = targets[targets.any(axis=1)] if targets.any() else targets[:1]
-    paths = paths_of(samples)
-    errors = np.empty((len(samples), 2, len(paths[0]), len(samples.strategies)), np.float32)
-    for kind, (path, shift) in enumerate(zip(paths, (cost_shifts, effect_shifts), strict=True)):
-        np.subtract(path.transpose(1, 0, 2), shift.astype(np.float32), out=errors[:, kind])
-    return Increments(samples, choices, targets, errors.reshape(len(samples), -1))
+    targets = np.empty((2, len(samples.strategies), len(samples)))
+    for own, totals in zip(targets, (samples.cost, samples.effect), strict=True):
+        centre = totals.mean(axis=1)
+        for row, column in zip(own, totals.T, strict=True):
+            row[:] = standardised((column - centre)[None])
+    targets = targets.reshape(-1, len(samples))
+    if not (varies := targets.any(axis=1)).all():
+        targets = targets[varies] if varies.any() else targets[:1]
+    return Increments(samples, choices, targets)
 
 
 def end_rows(values: Vector) -> Indices:
@@ -100,9 +104,7 @@ def partial_value(
     spaced = np.linspace(0, len(samples), 2 * min(NODES, len(samples)) + 1)[1::2].astype(int)
     nodes = basis.functions[:, np.argsort(basis.functions[0])[spaced]]
     nodes -= nodes.mean(axis=1, keepdims=True)
-    shape = (len(nodes), 2, len(paths_of(samples)[0]), len(samples.strategies))
-    projected = (basis.functions @ increments.errors).reshape(shape).astype(float)
-    cost_errors, effect_errors = projected.transpose(1, 3, 2, 0)  # (strategies, paths, functions)
+    cost_errors, effect_errors = (_projected(basis, errors) for errors in paths_of(samples))
     found, understated, ends = [], [], []
     for choice in increments.choices:
         fitted = fit(basis, choice.centred, samples.blocks)
@@ -116,6 +118,16 @@ def partial_value(
     spread = nodes if len(known) == 1 else basis.functions
     curve = value_curve(along, basis, spread) if along else None
     return PartialValue(stacked(found), np.array(understated), stacked(ends), curve)
+
+
+def _projected(basis: Basis, errors: Array) -> Array:
+    """The paths' coefficients (strategies, paths, functions), from the samples that they cover."""
+    covered = basis.functions[:, : errors.shape[1]]
+    covered = covered - covered.mean(axis=1, keepdims=True)
+    scale = basis.functions.shape[1] / covered.shape[1]
+    paths, count, strategies = errors.shape
+    projected = errors.transpose(2, 0, 1).reshape(-1, count) @ covered.T
+    return scale * projected.reshape(strategies, paths, len(covered)).astype(float)
 
 
 def _value(
@@ -132,11 +144,14 @@ def _value(
     gain = np.maximum(expected.max(axis=0), 0)
     # The estimate's influence function: a sample adds its own gain, and its residual moves the
     # fit wherever a strategy takes over. Unlike a bootstrap of rows, this respects blocks.
-    chosen = ((expected == gain) & (gain > 0)).astype(np.float32)
+    is_chosen = (expected == gain) & (gain > 0)
+    del expected
+    chosen = is_chosen[ever := is_chosen.any(axis=1)].astype(np.float32)
     chosen /= np.maximum(chosen.sum(axis=0), 1)
-    smoothed = (chosen @ basis.functions.T * fitted.kept).astype(np.float32) @ basis.functions
+    smoothed = (chosen @ basis.functions.T * fitted.kept[ever]).astype("f4") @ basis.functions
     smoothed += chosen.mean(axis=1, keepdims=True)
-    influence = gain + (smoothed * fitted.residuals).sum(axis=0, dtype=float)
+    smoothed *= fitted.residuals[ever]
+    influence = gain + smoothed.sum(axis=0, dtype=float)
 
     def values_at(coefficients: Array, means: Matrix) -> Vector:
         top = np.zeros((coefficients.shape[1], nodes.shape[1]), np.float32)

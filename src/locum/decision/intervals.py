@@ -3,10 +3,13 @@
 Arrays end in the axes (samples, columns).
 """
 
+from collections.abc import Iterable
+from itertools import chain
+
 import numpy as np
 
 from locum.emulators.gp.sample_paths import error_bound
-from locum.problem.arrays import Array, Matrix, Vector
+from locum.problem.arrays import Matrix, Vector
 
 QUANTILES = (0.025, 0.975)
 # In sds, the emulator error that is accepted in an end of an interval. It is under two Monte Carlo
@@ -22,9 +25,13 @@ JUDGED_SAMPLES = 8192  # over which the paths' effect is measured; this bounds t
 
 def summarised(values: Matrix) -> Matrix:
     """(3, columns): the mean and the QUANTILES. One sample has no quantiles."""
-    rows = np.ascontiguousarray(values.T)
-    ends = np.quantile(rows, QUANTILES, axis=1)
-    return np.vstack([rows.mean(axis=1), ends if len(values) > 1 else ends * np.nan])
+    rows = np.array(values.T, np.result_type(values, np.float32), order="C")
+    means = rows.mean(axis=1)
+    rows.sort(axis=1)  # several times as fast as the partitions of `np.quantile`
+    part, below = np.modf(np.multiply(QUANTILES, len(values) - 1))
+    low, high = (rows[:, np.minimum(below.astype(int) + k, len(values) - 1)] for k in (0, 1))
+    is_known = ~np.isnan(rows[:, -1:]) & (len(values) > 1)
+    return np.vstack([means, np.where(is_known, low + part * (high - low), np.nan).T])
 
 
 def spread(values: Matrix) -> Vector:
@@ -32,11 +39,14 @@ def spread(values: Matrix) -> Vector:
     return np.maximum(values.std(axis=0), MIN_RELATIVE_SD * np.abs(values.mean(axis=0)))
 
 
-def interval_error(values: Matrix, errors: Array, unit: Vector) -> Vector:
+def interval_error(values: Matrix, errors: Iterable[Matrix], unit: Vector) -> Vector:
     """For each column, a 95% bound on the error of its mean and of either end, in its `unit`.
 
-    `errors` holds whole draws of the emulator's error. A column whose unit is zero is exact.
+    `errors` gives whole draws of the emulator's error, for the first samples. A column whose unit
+    is zero is exact.
     """
-    some = values[:JUDGED_SAMPLES]
-    figures = [summarised(some + error) for error in (0.0, *errors[:, :JUDGED_SAMPLES])]
-    return error_bound(np.array(figures)).max(axis=0) / np.where(unit > 0, unit, np.inf)
+    first = next(paths := (error[:JUDGED_SAMPLES] for error in errors))
+    # Once centred, the values keep their digits in single precision, which halves the time.
+    some = np.asfortranarray((some := values[: len(first)]) - some.mean(axis=0), np.float32)
+    figures = [summarised(np.add(some, error, dtype="f4")) for error in chain([0.0, first], paths)]
+    return error_bound(np.array(figures, float)).max(axis=0) / np.where(unit > 0, unit, np.inf)

@@ -4,21 +4,15 @@ With NBₛ = wtp · effectₛ − costₛ, the expected loss of strategy s is E[
 is the least of those losses (Alarid-Escudero et al. 2019).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from locum.decision.estimate import (
-    Estimate,
-    mean_of,
-    mean_shifts,
-    paths_of,
-    root_mean_square,
-    stacked,
-)
+from locum.decision.contests import path_changes
+from locum.decision.estimate import Estimate, mean_shifts, root_mean_square
 from locum.decision.samples import Samples
 from locum.decision.ties import tied
-from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
+from locum.problem.arrays import Array, Indices, Matrix, Vector
 
 
 @dataclass(frozen=True)
@@ -33,7 +27,9 @@ class Curves:
 
 
 def net_benefit(samples: Samples, wtp: float) -> Matrix:
-    return wtp * samples.effect - samples.cost
+    benefit = np.multiply(samples.effect, wtp, dtype=float)
+    benefit -= samples.cost
+    return benefit
 
 
 def sample_losses(samples: Samples, wtp: float) -> Matrix:
@@ -52,59 +48,47 @@ def _mean_loss(samples: Samples, wtp: float, loss: Matrix) -> Vector:
 
 def curves(samples: Samples, grid: Vector) -> Curves:
     cost_shifts, effect_shifts = mean_shifts(samples)
-    shares_moved, losses_moved, evpi_moved = _path_changes(samples, grid)
-    cost, effect = np.ascontiguousarray(samples.cost.T), np.ascontiguousarray(samples.effect.T)
-    benefits, shares, losses = [], [], []
-    for k, wtp in enumerate(grid):
-        benefit = wtp * effect - cost
-        loss = _shortfalls(benefit, samples.tie_gap(wtp))
-        benefits.append(mean_of(samples, benefit.T, wtp * effect_shifts - cost_shifts))
-        shares.append(mean_of(samples, _wins(loss == 0).T, shares_moved[:, k]))
-        mean_loss = mean_of(samples, loss.T, losses_moved[:, k])
-        losses.append(replace(mean_loss, value=_mean_loss(samples, wtp, loss)))
-    expected_loss = stacked(losses)
-    best = expected_loss.value.argmin(axis=1)
-    least = expected_loss[np.arange(len(grid)), best]
+    shares_moved, losses_moved = path_changes(samples, grid)
+    benefit_moved = grid[:, None] * effect_shifts[:, None] - cost_shifts[:, None]
+    moved = benefit_moved, shares_moved, losses_moved
+    means, se = _means(samples, grid)
+    means[2] = tied(means[2], np.array([samples.tie_gap(wtp) for wtp in grid]))
+    benefit, share, loss = map(Estimate, means, se, map(root_mean_square, moved))
+    best = loss.value.argmin(axis=1)
+    least = loss[np.arange(len(grid)), best]
+    evpi_moved = (loss.value + losses_moved).min(axis=2) - least.value
     evpi = Estimate(least.value, least.se, root_mean_square(evpi_moved))
-    return Curves(stacked(benefits), stacked(shares), expected_loss, evpi, best)
+    return Curves(benefit, share, loss, evpi, best)
+
+
+def _means(samples: Samples, grid: Vector) -> tuple[Array, Array]:
+    """Of net benefit, wins and loss, with their Monte Carlo errors: (3, wtp, strategies).
+
+    Blocks are taken one at a time, since they stay in cache and only their means are needed.
+    """
+    parts, gaps = samples.blocks or 1, [samples.tie_gap(wtp)[:, None] for wtp in grid]
+    sums = np.empty((parts, 3, len(grid), len(samples.strategies)))
+    se, blocks = np.empty(sums.shape[1:]), np.array_split(np.arange(len(samples)), parts)
+    for own, rows in zip(sums, blocks, strict=True):
+        cost, effect = (np.ascontiguousarray(x[rows].T) for x in (samples.cost, samples.effect))
+        own[0] = np.outer(grid, effect.sum(axis=1)) - cost.sum(axis=1)
+        loss = np.empty_like(cost)
+        for k, wtp in enumerate(grid):
+            np.subtract(cost, np.multiply(effect, wtp, out=loss), out=loss)
+            loss -= loss.min(axis=0)
+            best = np.divmod(np.flatnonzero(loss <= gaps[k]), len(rows))
+            loss[best], shares = 0, 1 / np.bincount(best[1])[best[1]]  # ties share the sample
+            own[1:, k] = np.bincount(best[0], shares, len(loss)), loss.sum(axis=1)
+            if not samples.blocks:
+                wins = np.zeros_like(loss)
+                wins[best] = shares
+                se[:, k] = [samples.standard_error(x.T) for x in (wtp * effect - cost, wins, loss)]
+    if samples.blocks:
+        se = samples.standard_error(sums / np.reshape([*map(len, blocks)], (-1, 1, 1, 1)))
+    return sums.sum(axis=0) / len(samples), se
 
 
 def _shortfalls(benefit: Matrix, tie_gap: Vector) -> Matrix:
-    loss = benefit.max(axis=0) - benefit
+    loss = np.subtract(benefit.max(axis=0), benefit, out=benefit)
     loss *= loss > tie_gap[:, None]
     return loss
-
-
-def _wins(is_best: Mask) -> Matrix:
-    """A row a strategy. Strategies that tie in a sample share it equally."""
-    return is_best / is_best.sum(axis=0)
-
-
-def _path_changes(samples: Samples, grid: Vector) -> tuple[Array, Array, Matrix]:
-    """How each path moves the probabilities and losses, (paths, wtp, strategies), and EVPI."""
-    cost_errors, effect_errors = paths_of(samples)
-    if not len(cost_errors):
-        none = np.zeros((0, len(grid), len(samples.strategies)))
-        return none, none, none[:, :, 0]
-
-    gaps = [samples.tie_gap(wtp, single=True).astype(np.float32) for wtp in grid]
-
-    def figures(cost_error: Matrix | float, effect_error: Matrix | float) -> Array:
-        # Differences keep their digits in single precision, which halves the time.
-        cost, effect = (
-            np.ascontiguousarray((values - values[:, :1]).T, np.float32)
-            for values in (samples.cost + cost_error, samples.effect + effect_error)
-        )
-        found, loss = np.empty((2, len(grid), len(cost))), np.empty_like(cost)
-        for k, wtp in enumerate(grid):
-            np.subtract(cost, np.multiply(effect, float(wtp), out=loss), out=loss)
-            loss -= loss.min(axis=0)
-            is_best = loss <= gaps[k][:, None]
-            wins = np.array([np.count_nonzero(row) for row in is_best])
-            found[0, k] = wins if wins.sum() == len(samples) else _wins(is_best).sum(axis=1)
-            found[1, k] = loss.sum(axis=1)
-        return found / len(samples)
-
-    share, loss = figures(0.0, 0.0)
-    moved = np.array([figures(*path) for path in zip(cost_errors, effect_errors, strict=True)])
-    return moved[:, 0] - share, moved[:, 1] - loss, moved[:, 1].min(axis=2) - loss.min(axis=1)

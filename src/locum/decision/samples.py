@@ -21,7 +21,8 @@ class Samples:
     values: Matrix  # (samples, parameters)
     # Rows are independent; or else `np.array_split` into this many gives independent blocks.
     blocks: int = 0
-    # (paths, samples, strategies): whole draws of the emulator's error, to add to the above.
+    # (paths, samples, strategies): whole draws of the emulator's error, to add to the above. They
+    # may cover only the first samples, which then stand for all in any figure's emulator error.
     cost_errors: Array | None = None
     effect_errors: Array | None = None
     # Only net benefit is known, at one willingness to pay: `cost` is minus that, and `effect` zero.

@@ -11,6 +11,7 @@ Matrices have a row a function or outcome, and a column a sample.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.spatial import KDTree
 from scipy.special import softmax
 
@@ -70,10 +71,11 @@ def fit(basis: Basis, outcomes: Matrix, blocks: int) -> SmoothFit:
     noise = _sampling_variances(functions, unexplained, blocks) * n / (n - len(functions) - 1)
     # A function that rests on a few samples fits them closely, which hides its own noise.
     noise = np.maximum(noise, noise.mean(axis=1, keepdims=True))
-    noise += 1e-12 * np.square(outcomes, dtype=float).mean(axis=1, keepdims=True) + 1e-100
+    noise += 1e-12 * np.einsum("ij,ij->i", outcomes, outcomes, dtype=float)[:, None] / n + 1e-100
     kept = shares_kept(basis, coefficients[:, None], noise)[:, 0]
     fitted = (kept * coefficients).astype(np.float32) @ functions
-    return SmoothFit(coefficients, noise, kept, fitted, outcomes - fitted)
+    residuals = np.subtract(outcomes, fitted, out=unexplained)
+    return SmoothFit(coefficients, noise, kept, fitted, residuals)
 
 
 def shares_kept(basis: Basis, coefficients: Array, noise: Matrix) -> Array:
@@ -104,7 +106,7 @@ def _prior_scales(gram: Matrix, products: Matrix, kinds: Vector, n: int) -> Vect
     variances = np.ones(kinds[-1] + 1)
     for _ in range(EVIDENCE_ROUNDS):
         scales = np.sqrt(variances[kinds])
-        inverse = np.linalg.inv(scales[:, None] * gram * scales + np.eye(len(gram)))
+        inverse = _inverse(scales[:, None] * gram * scales + np.eye(len(gram)))
         weights = scales[:, None] * (inverse @ (scales[:, None] * products))
         used = np.maximum(1 - np.diag(inverse), 1e-12)
         squares = n - (weights * (2 * products - gram @ weights)).sum(axis=0)
@@ -112,6 +114,15 @@ def _prior_scales(gram: Matrix, products: Matrix, kinds: Vector, n: int) -> Vect
         sizes = np.bincount(kinds, (weights**2 / noise).mean(axis=1))
         variances = np.clip(sizes / np.bincount(kinds, used), 0.01 / n, 1e3)
     return np.sqrt(variances[kinds])
+
+
+def _inverse(matrix: Matrix) -> Matrix:
+    """Of a positive definite matrix, in under half the time of a general one."""
+    cholesky, failed = lapack.dpotrf(matrix, lower=1)
+    if failed:
+        return np.linalg.inv(matrix)
+    lower = lapack.dpotri(cholesky, lower=1, overwrite_c=1)[0]
+    return lower + np.tril(lower, -1).T
 
 
 def _sampling_variances(functions: Matrix, residuals: Matrix, blocks: int) -> Matrix:

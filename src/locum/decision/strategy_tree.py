@@ -13,6 +13,7 @@ link is then a constant zero, so that emulator error cannot part them.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
 from locum.decision.ties import tied
 from locum.problem.arrays import Array, Matrix, Vector
@@ -33,13 +34,10 @@ class StrategyTree:
     def of(cls, strategies: tuple[str, ...], outputs: Matrix, wtp: float) -> "StrategyTree":
         """An edge's length is the sd of the incremental net benefit."""
         cost, effect = np.hsplit(outputs, 2)
-        benefit = wtp * effect - cost
-        lengths = (benefit[:, :, None] - benefit[:, None, :]).std(axis=0)
-        lengths = np.nan_to_num(lengths)  # finite, so that each round joins a new strategy
+        lengths = np.nan_to_num(_spreads(wtp * effect - cost))  # so that each round joins a new one
         parents = []
         for totals in map(tied, (cost, effect)):
-            always_tie = (totals[:, :, None] == totals[:, None, :]).all(axis=0)
-            parents.append(_shortest_tree(np.where(always_tie, -1, lengths)))
+            parents.append(_shortest_tree(np.where(_always_tie(totals), -1, lengths)))
         return cls(strategies, tuple(parents))
 
     @classmethod
@@ -49,8 +47,7 @@ class StrategyTree:
         """Each outcome has a tree of its own, where an edge's length is the increment's sd."""
         parents = []
         for totals in map(tied, np.hsplit(outputs, len(outcomes))):
-            gaps = totals[:, :, None] - totals[:, None, :]
-            parents.append(_shortest_tree(np.where(gaps.any(axis=0), gaps.std(axis=0), -1)))
+            parents.append(_shortest_tree(np.where(_always_tie(totals), -1, _spreads(totals))))
         return cls(strategies, tuple(parents), outcomes, judges_totals=True)
 
     @property
@@ -67,16 +64,30 @@ class StrategyTree:
         parts = map(tied, np.hsplit(outputs, len(self.kinds)))
         return np.hstack(list(map(_links, parts, self.parents)))
 
-    def to_outputs(self, quantities: Array) -> Array:
-        totals, parts = [], np.split(quantities, len(self.kinds), axis=-1)
-        for links, parents in zip(parts, self.parents, strict=True):
-            routes = np.linalg.inv(_links(np.eye(len(parents)), parents)).round()
-            totals.append(links @ routes.astype(links.dtype))
-        return np.concatenate(totals, axis=-1)
+    def to_outputs(self, quantities: Array, overwrite: bool = False) -> Array:
+        totals = quantities if overwrite else quantities.copy(order="K")
+        parts = np.split(totals, len(self.kinds), axis=-1)
+        for part, parents in zip(parts, self.parents, strict=True):
+            order = [0]
+            for parent in order:
+                children = [s for s in range(1, len(parents)) if parents[s] == parent]
+                for child in children:
+                    part[..., child] += part[..., parent]
+                order += children
+        return totals
 
     def magnitudes(self, outputs: Matrix) -> Vector:
         largest = [np.abs(each).max() for each in np.hsplit(outputs, len(self.kinds))]
         return np.repeat(largest, len(self.strategies))
+
+
+def _spreads(totals: Matrix) -> Matrix:
+    """The sd of the difference between each two columns."""
+    return squareform(pdist((totals - totals.mean(axis=0)).T)) / np.sqrt(len(totals))
+
+
+def _always_tie(totals: Matrix) -> Matrix:
+    return squareform(pdist(totals.T, "hamming")) == 0
 
 
 def _links(totals: Matrix, parents: tuple[int, ...]) -> Matrix:

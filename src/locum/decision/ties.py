@@ -14,6 +14,7 @@ from locum.problem.arrays import Array, Matrix, Vector
 DOUBLE_ROUNDING = 1e-12
 SINGLE_ROUNDING = 1e-6  # some roundings in single precision, in which only a net benefit is formed
 SIZE_QUANTILE = 0.9  # of a strategy's samples; not the largest, which may be wild
+ROWS = 1024  # samples at once, to bound memory
 
 
 def sizes(values: Matrix) -> Vector:
@@ -22,8 +23,13 @@ def sizes(values: Matrix) -> Vector:
     The floor lets 0.1 + 0.2 − 0.3 tie with zero. It is not the largest size, so that a prohibitive
     cost does not make all the others tie.
     """
-    finite = np.abs(values[np.isfinite(values).all(axis=1)])
-    own = np.quantile(finite, SIZE_QUANTILE, axis=0) if len(finite) else np.zeros(values.shape[1])
+    rows = np.isfinite(values).all(axis=1)
+    own = np.zeros(values.shape[1])
+    if count := np.count_nonzero(rows):
+        part, below = np.modf(SIZE_QUANTILE * (count - 1))
+        for k, column in enumerate(values.T):  # a sort is several times as fast as `np.quantile`
+            low, high = np.sort(np.abs(column[rows]))[[int(below), min(int(below) + 1, count - 1)]]
+            own[k] = low + part * (high - low)
     return np.maximum(own, np.quantile(own[own > 0], 0.5, method="higher")) if own.any() else own
 
 
@@ -32,8 +38,22 @@ def rounding(values: Matrix) -> Matrix:
     return DOUBLE_ROUNDING * np.maximum(np.abs(np.nan_to_num(values, posinf=0)), sizes(values))
 
 
+def _may_tie(values: Matrix) -> bool:
+    """False if no two values in a sample are close without being equal, as is usual."""
+    widest = DOUBLE_ROUNDING * max(values.max(initial=0), -values.min(initial=0))
+    if not np.isfinite(widest):
+        return True
+    for start in range(0, len(values), ROWS):
+        steps = np.diff(np.sort(np.ascontiguousarray(values[start : start + ROWS])))
+        if ((steps > 0) & (steps <= widest)).any():
+            return True
+    return False
+
+
 def tied(values: Array, gaps: Array | None = None) -> Array:
     """Make ties exact, along the last axis: a value within its gap of the one below joins it."""
+    if gaps is None and values.ndim == 2 and not _may_tie(values):
+        return np.asarray(values, float)
     order = np.argsort(values, axis=-1)
     rising = np.take_along_axis(values, order, axis=-1).astype(float)
     gaps = np.take_along_axis(rounding(values) if gaps is None else gaps, order, axis=-1)

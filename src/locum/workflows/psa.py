@@ -148,12 +148,13 @@ class Psa:
 
     def harmless_noise(self, found: SampleOutputs) -> dict[str, float]:
         harmless: dict[str, float] = {}
-        for kind, increments in zip(KINDS, np.hsplit(self.relevant(found.outputs), 2), strict=True):
+        for kind, totals in zip(KINDS, map(tied, np.hsplit(found.outputs, 2)), strict=True):
             names = [kind, *(f"{kind}_{name}" for name in self.strategies)]
-            harmless |= dict.fromkeys(names, MAX_DUPLICATE_GAP * increments.std(axis=0).max())
+            widest = np.max([(column - totals[:, 0]).std() for column in totals.T])
+            harmless |= dict.fromkeys(names, MAX_DUPLICATE_GAP * widest)
         return harmless
 
     def samples(self, found: SampleOutputs) -> Samples:
-        cost, effect = map(np.ascontiguousarray, np.hsplit(found.outputs, 2))
+        cost, effect = np.hsplit(found.outputs, 2)
         errors = () if found.errors is None else np.split(found.errors, 2, axis=2)
         return Samples(self.strategies, cost, effect, (), cost[:, :0], found.blocks, *errors)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from locum.decision.intervals import (
-    JUDGED_SAMPLES,
     MIN_NOISY_SHARE,
     TOLERATED_SD,
     interval_error,
@@ -70,10 +69,11 @@ class StrategyOutcomes:
 
     def error_bounds(self, emulated: SampleOutputs, noisy: bool) -> list[ErrorBound]:
         assert emulated.errors is not None
-        both = (emulated.outputs, emulated.errors[:, :JUDGED_SAMPLES])
+        both = (emulated.outputs, emulated.errors)
         worst = 0.0
         for totals, errors in zip(*map(self._by_outcome, both), strict=True):
-            gaps, gap_errors = (each - each[..., [self.reference]] for each in (totals, errors))
+            gaps = totals - totals[:, [self.reference]]
+            gap_errors = (path - path[:, [self.reference]] for path in errors)
             least = MIN_NOISY_SHARE * noisy * totals.std(axis=0)
             bounds = (
                 interval_error(totals, errors, spread(totals)),

@@ -137,6 +137,9 @@ def prepare(definition: Definition, keys: PsaKeys, options: Options) -> Setup:
             asked, dropped = _with_possible_studies(questions, samples)
             decision = assess(samples, asked, conclusion_rng(context.seed))
             result = with_unchecked_errors(result, samples, asked, decision.tables["curves"])
+        for each in (method, shown, of_outcomes[0], of_outputs[0]):
+            each.forget()
+        samples = replace(samples, cost_errors=None, effect_errors=None)
         tables = {"samples": sample_table(samples), **decision.tables}
         tables["inputs"] = input_table(definition, columns, posterior)
         details = {**decision.details, "calibrated": list(calibrated), "posterior": None}

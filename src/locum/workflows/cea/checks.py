@@ -91,8 +91,10 @@ def percent(share: float) -> str:
 
 
 def _repeats(samples: Samples) -> list[str]:
+    if samples.blocks:
+        return []
     rows = pd.DataFrame(np.hstack([samples.cost, samples.effect, samples.values]))
-    repeats = 0 if samples.blocks else int(rows.duplicated().sum())
+    repeats = int(rows.duplicated().sum())
     if repeats <= MAX_REPEATED_SHARE * len(samples):
         return []
     return [

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from locum.decision.estimate import mean_of, mean_shifts
+from locum.decision.estimate import mean_of, mean_shifts, stacked
 from locum.decision.intervals import summarised
 from locum.decision.net_benefit import Curves, net_benefit
 from locum.decision.samples import Samples
@@ -39,7 +39,8 @@ def _decision(samples: Samples, wtp: float, losses: Vector) -> dict[str, Any]:
         return {"wtp": wtp, "best": samples.strategies[best], "is_clear": False}
     cost_shifts, effect_shifts = mean_shifts(samples)
     benefit, shifts = net_benefit(samples, wtp), wtp * effect_shifts - cost_shifts
-    lead = mean_of(samples, *(each[:, [best]] - each[:, others] for each in (benefit, shifts)))
+    leads = (mean_of(samples, *(x[:, best] - x[:, k] for x in (benefit, shifts))) for k in others)
+    lead = stacked(list(leads))
     is_tied = losses[others] == losses[best]
     lead = replace(lead, value=np.where(is_tied, 0.0, lead.value))
     is_close = lead.value <= CLEAR_Z * np.nan_to_num(lead.error)

@@ -1,15 +1,17 @@
 """The table of credible intervals. docs/results.md gives its columns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
 
 from locum.decision.estimate import paths_of
-from locum.decision.intervals import JUDGED_SAMPLES, interval_error, spread, summarised
+from locum.decision.intervals import interval_error, spread, summarised
 from locum.decision.samples import Samples
-from locum.problem.arrays import Array
+from locum.problem.arrays import Array, Matrix
 from locum.workflows.cea.questions import Questions
 
 INCREMENTAL = "incremental_"
@@ -24,7 +26,7 @@ class Reported:
     name: str
     wtp: float  # NaN if it does not depend on one
     strategies: list[str]
-    values: Array  # its last axes are (samples, strategies)
+    of: Callable[[Mapping[str, Matrix]], Matrix]  # from totals, or from errors in them
 
 
 def can_name_outcome(name: str) -> bool:
@@ -39,7 +41,7 @@ def interval_table(samples: Samples, questions: Questions) -> pd.DataFrame:
     rows = [
         (strategy, each.name, each.wtp, *figures)
         for each in _reported(samples, questions, totals)
-        for strategy, figures in zip(each.strategies, summarised(each.values).T, strict=True)
+        for strategy, figures in zip(each.strategies, summarised(each.of(totals)).T, strict=True)
     ]
     rows.sort(key=lambda row: samples.strategies.index(row[0]))
     return pd.DataFrame(rows, columns=list(COLUMNS))
@@ -52,16 +54,15 @@ def interval_errors(
 
     The sd of an increment is taken to be at least `least_share` of that of its strategy's total.
     """
-    paths = (each[:, :JUDGED_SAMPLES] for each in paths_of(samples))
-    values = _reported(samples, questions, {"cost": samples.cost, "effect": samples.effect})
-    errors = _reported(samples, questions, dict(zip(("cost", "effect"), paths, strict=True)))
+    totals = {"cost": samples.cost, "effect": samples.effect}
+    paths = [dict(zip(totals, path, strict=True)) for path in zip(*paths_of(samples), strict=True)]
     found: dict[str, float] = {}
-    for each, error in zip(values, errors, strict=True):
+    for each in _reported(samples, questions, totals):
         if each.name != HEALTH_BENEFIT:  # in sds it is net benefit again
-            unit = spread(each.values)
+            unit = spread(values := each.of(totals))
             if least_share and each.name.startswith(INCREMENTAL):
                 unit = np.maximum(unit, least_share * _totals_behind(each, samples).std(axis=0))
-            bound = interval_error(each.values, error.values, unit).max()
+            bound = interval_error(values, map(each.of, paths), unit).max()
             found[each.name] = max(found.get(each.name, 0.0), float(bound))
     return found
 
@@ -80,15 +81,22 @@ def _reported(
     everyone, reference = list(samples.strategies), questions.reference_among(samples.strategies)
     others = [name for name in everyone if name != everyone[reference]]
 
-    def increments(name: str) -> Array:
-        return np.delete(totals[name] - totals[name][..., [reference]], reference, axis=-1)
+    def increments(name: str, given: Mapping[str, Matrix]) -> Matrix:
+        found = np.delete(given[name], reference, axis=1)
+        found -= given[name][:, [reference]]
+        return found
+
+    def benefit(wtp: float, unit: float, given: Mapping[str, Matrix]) -> Matrix:
+        found = increments("effect", given)
+        found *= wtp / unit
+        found -= increments("cost", given) / unit
+        return found
 
     for name in totals:
         if not (samples.is_net_benefit and name in ("cost", "effect")):
-            yield Reported(name, np.nan, everyone, totals[name])
-            yield Reported(INCREMENTAL + name, np.nan, others, increments(name))
-    cost, effect = increments("cost"), increments("effect")
+            yield Reported(name, np.nan, everyone, itemgetter(name))
+            yield Reported(INCREMENTAL + name, np.nan, others, partial(increments, name))
     for wtp in questions.wtp:
-        yield Reported(NET_BENEFIT, wtp, others, wtp * effect - cost)
+        yield Reported(NET_BENEFIT, wtp, others, partial(benefit, wtp, 1.0))
         if wtp:
-            yield Reported(HEALTH_BENEFIT, wtp, others, effect - cost / wtp)
+            yield Reported(HEALTH_BENEFIT, wtp, others, partial(benefit, wtp, wtp))

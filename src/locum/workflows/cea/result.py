@@ -17,7 +17,7 @@ from locum.workflows.cea.intervals import interval_table
 from locum.workflows.cea.questions import Questions
 from locum.workflows.cea.research import require_observable, research_tables
 from locum.workflows.cea.study_size import size_cautions, with_study_costs
-from locum.workflows.cea.tables import MAX_PLANE_SAMPLES, curve_tables, icer_table, plane_table
+from locum.workflows.cea.tables import curve_tables, icer_table, plane_samples, plane_table
 from locum.workflows.result import Result
 
 # The tables that do not need cost and effect apart.
@@ -45,7 +45,7 @@ def assess(samples: Samples, questions: Questions, rng: Generator, research: boo
     if "evsi" in tables:
         tables["evsi"] = with_study_costs(tables["evsi"], questions)
     if len(samples) > 1:
-        rows = np.sort(rng.permutation(len(samples))[:MAX_PLANE_SAMPLES])
+        rows = np.sort(rng.permutation(len(samples))[: plane_samples(len(samples.strategies))])
         tables["plane"] = plane_table(samples, rows, reference)
     else:  # a probability of 1 and an EVPI of 0 would pass for certainty
         empty = {

@@ -13,6 +13,9 @@ from locum.decision.samples import Samples
 from locum.problem.arrays import Vector
 
 MAX_PLANE_SAMPLES = 2000  # more would only overlap in the plot, and enlarge the report
+# The plane has a row for each sample and strategy. Of many strategies it has fewer samples, but
+# still as many as the report draws.
+MAX_PLANE_ROWS, MIN_PLANE_SAMPLES = 20_000, 1000
 
 
 def columns(name: str, figure: Estimate, plain: bool = False) -> dict[str, Vector]:
@@ -91,6 +94,10 @@ def curve_tables(
     }
     whole = keys | columns("probability", curves.probability) | benefit | is_best | evpi
     return tables | {"curves": pd.DataFrame(whole)}
+
+
+def plane_samples(strategies: int) -> int:
+    return min(max(MAX_PLANE_ROWS // strategies, MIN_PLANE_SAMPLES), MAX_PLANE_SAMPLES)
 
 
 def plane_table(samples: Samples, rows: Vector, reference: int) -> pd.DataFrame:

@@ -14,14 +14,19 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from locum.emulators.gp.alike import latent_variances, sharing
 from locum.emulators.gp.quantity import QuantityEmulator
 from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
-from locum.workflows.sample_emulation.fit import SampleFit
+from locum.workflows.sample_emulation.fit import MAX_SEPARATE, SampleFit
 
 # Given the fit, some samples, which of them may be run a number n, and the new runs' size over the
 # usual size: the n rows to run.
 SampleAcquisition: TypeAlias = Callable[[Any, Matrix, Mask, int, float], Indices]
 MIN_VARIANCE_SHARE = 1e-6  # of the mean variance; a gain is never divided by what rounding leaves
+# With many quantities, so many correlations stand for all; each takes 16 MB at 1,400 samples. Of
+# the terms Var(lⱼ · e), each keeps the largest, as most quantities are no part of most figures.
+STAND_INS, MAX_TERMS = 3, 128
+ROWS = 200  # of a covariance that are formed at once, so that no second copy of it is held
 
 
 def least_integrated_variance(
@@ -45,7 +50,59 @@ def choose_batch(
 ) -> Indices:
     """One run at a time. `linear` is (figures, quantities, points); `quadratic` lacks figures."""
     judged = {k: fit.emulators[k] for k in fit.quantities.judged}
-    return choose_for(judged, points, linear, quadratic, allowed, n, precision)
+    if len(fit.emulators) <= MAX_SEPARATE:
+        return choose_for(judged, points, linear, quadratic, allowed, n, precision)
+    return best_rows(_pooled(judged, points, linear, quadratic, precision), allowed, n)
+
+
+def _pooled(
+    emulators: Mapping[int, QuantityEmulator],
+    points: Matrix,
+    linear: Array,
+    quadratic: Matrix,
+    precision: float,
+) -> list["SampleLookahead"]:
+    """Every quantity counts, but with the correlation of one of those that count most.
+
+    It takes the one whose variance over the samples is most like its own, scaled to its own.
+    """
+    places, own = np.array(list(emulators)), list(emulators.values())
+    if not (groups := [members for _, members in sharing(own)]):
+        return []
+    variances = latent_variances(own, points)
+    terms = np.array([np.square(linear[:, k]) @ v for k, v in zip(places, variances, strict=True)])
+    losses = terms.sum(axis=1) + (quadratic[places] * variances).sum(axis=1)
+    leading = [m[0] for m in sorted(groups, key=lambda m: -losses[m].sum())[:STAND_INS]]
+    varying, found = np.concatenate(groups), []
+    logs = np.log(variances[varying])
+    nearest = np.argmin([(logs - np.log(variances[k])).var(axis=1) for k in leading], axis=0)
+    for place in np.unique(nearest):
+        members, each = varying[nearest == place], own[leading[place]]
+        ratios = variances[members] / variances[leading[place]]
+        largest = np.argsort(-terms[members], axis=None)[:MAX_TERMS]
+        member, figure = np.divmod(largest, max(len(linear), 1))
+        weights = linear[figure, places[members[member]]] * np.sqrt(ratios[member])
+        summed = (quadratic[places[members]] * ratios).sum(axis=0)
+        found.append(_lookahead(each, points, weights, summed, precision))
+    return found
+
+
+def _lookahead(
+    emulator: QuantityEmulator,
+    points: Matrix,
+    linear: Matrix,
+    quadratic: Vector,
+    precision: Vector | float,
+) -> "SampleLookahead":
+    group, covariance = emulator.gp.parts[0], np.empty((len(points), len(points)))
+    warped = group.fit.hyper.warp(points)
+    whitened = group.whiten(group.prior_covariance(warped, group.fit.warped))
+    for start in range(0, len(points), ROWS):
+        rows = slice(start, start + ROWS)
+        block = group.prior_covariance(warped[rows], warped[start:])
+        block -= whitened[rows] @ whitened[start:].T
+        covariance[rows, start:], covariance[start:, rows] = block, block.T
+    return SampleLookahead(covariance, group.noise(points) / precision, linear, quadratic)
 
 
 def choose_for(
@@ -59,12 +116,7 @@ def choose_for(
 ) -> Indices:
     """Likewise, for these emulators, each under its place among the quantities."""
     lookaheads = [
-        SampleLookahead(
-            each.group.covariance(points, points),
-            each.gp.noise(points)[:, 0] / precision,
-            linear[:, k],
-            quadratic[k],
-        )
+        _lookahead(each, points, linear[:, k], quadratic[k], precision)
         for k, each in emulators.items()
         if each.group
     ]
@@ -91,7 +143,7 @@ class SampleLookahead:
         self.variance = np.maximum(np.diag(self.initial), 0) + noise
         self.floor = MIN_VARIANCE_SHARE * self.variance.mean()
         self.shared = linear @ self.initial  # the covariance of each figure with each sample
-        self.squares = quadratic @ np.square(self.initial)
+        self.squares = np.einsum("i,ij,ij->j", quadratic, initial, initial)
 
     def gains(self) -> Vector:
         """The fall in the loss from a run at each sample."""

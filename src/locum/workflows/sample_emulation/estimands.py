@@ -69,7 +69,8 @@ class SampleOutputs:
 
     points: Matrix
     outputs: Matrix
-    errors: Array | None = None  # (paths, samples, outputs): draws of emulator error, to add
+    # (paths, samples, outputs): draws of emulator error, to add. They may cover the first samples.
+    errors: Array | None = None
     blocks: int = 0  # see `ParameterSample.blocks`
 
 
@@ -96,8 +97,8 @@ class Quantities(Protocol):
 
     def from_outputs(self, outputs: Matrix) -> Matrix: ...
 
-    def to_outputs(self, quantities: Array) -> Array:
-        """The inverse of `from_outputs`, along the last axis."""
+    def to_outputs(self, quantities: Array, overwrite: bool = False) -> Array:
+        """The inverse of `from_outputs`, along the last axis. It may `overwrite` its argument."""
 
     def magnitudes(self, outputs: Matrix) -> Vector:
         """For each quantity, the size of the outputs behind it, which sets its rounding error."""
@@ -144,8 +145,9 @@ class PlainOutputs:
     def error_bounds(self, emulated: SampleOutputs, noisy: bool) -> Sequence[ErrorBound]:
         assert emulated.errors is not None
         means, quantiles, sd = [], [], emulated.outputs.std(axis=0)
+        covered = emulated.outputs[: emulated.errors.shape[1]]
         for error in (0.0, *emulated.errors):
-            means.append((outputs := emulated.outputs + error).mean(axis=0))
+            means.append((outputs := covered + error).mean(axis=0))
             quantiles.append(np.quantile(outputs, QUANTILES, axis=0))
         bounds = []
         for name, figures in (("mean", means), ("quantile", quantiles)):
@@ -161,7 +163,7 @@ class _Unchanged:
     def from_outputs(self, outputs: Matrix) -> Matrix:
         return outputs
 
-    def to_outputs(self, quantities: Array) -> Array:
+    def to_outputs(self, quantities: Array, overwrite: bool = False) -> Array:
         return quantities
 
     def magnitudes(self, outputs: Matrix) -> Vector:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from locum.emulators.gp.alike import fit_alike, latent_means, latent_variances
 from locum.emulators.gp.quantity import QuantityEmulator, fit_quantity
 from locum.emulators.gp.sample_paths import draw_errors
 from locum.emulators.sampling import Sampling
@@ -23,6 +24,10 @@ from locum.workflows.sample_emulation.sample import ParameterSample
 from locum.workflows.sample_emulation.sizing import noise_share
 
 PATHS = 48  # 24 opposite pairs, which give each error bound to about 14%; memory grows with them
+MAX_SEPARATE = 12  # quantities, as of six strategies; of more, those that are alike share the work
+# The paths cover the first samples only, and fewer if there are more quantities than that. Their
+# own scatter then adds to a figure's error, so that a bound errs on the large side.
+PATH_SAMPLES = {False: 8192, True: 4096}
 MAX_FITTED_RUNS = 3000  # the nearest and latest; the time of a fit grows as their cube
 # The latest runs are held out. More would test the error bars better, but on a poorer emulator.
 HELD_OUT_SHARE, MIN_HELD_OUT, MAX_HELD_OUT = 0.2, 12, 100
@@ -89,9 +94,12 @@ class SampleFit:
         return held_out_table(self.quantities.judged, self.observed, self.predicted, self.sd)
 
     def emulate(self, points: Matrix, rng: Generator) -> SampleOutputs:
-        means = np.column_stack([each.natural(each.latent(points)[0]) for each in self.emulators])
-        errors = self.quantities.to_outputs(draw_errors(self.emulators, points, PATHS, rng))
-        return SampleOutputs(points, self.quantities.to_outputs(means), errors)
+        means, count = latent_means(self.emulators, points), path_samples(len(self.emulators))
+        errors = draw_errors(self.emulators, points[:count], PATHS, rng, means[:, :count])
+        for each, mean in zip(self.emulators, means, strict=True):
+            mean[:] = each.natural(mean)
+        both = (self.quantities.to_outputs(each, overwrite=True) for each in (means.T, errors))
+        return SampleOutputs(points, *both)
 
     def linearised(self, points: Matrix) -> tuple[Matrix, Matrix, Matrix]:
         """The quantities' means (points, quantities), and two arrays (quantities, points).
@@ -99,10 +107,15 @@ class SampleFit:
         The first is the change in a quantity for a latent error of one `sd`. The second is the
         variance of its error, to first order.
         """
-        latent = [(each, *each.latent(points)) for each in self.emulators]
-        means = np.column_stack([each.natural(mean) for each, mean, _ in latent])
-        slopes = np.array([each.sd * each.slope(mean) for each, mean, _ in latent])
-        return means, slopes, slopes**2 * [variance for *_, variance in latent]
+        latent = list(zip(self.emulators, latent_means(self.emulators, points), strict=True))
+        means = np.column_stack([each.natural(mean) for each, mean in latent])
+        slopes = np.array([each.sd * each.slope(mean) for each, mean in latent])
+        return means, slopes, slopes**2 * latent_variances(self.emulators, points)
+
+
+def path_samples(quantities: int) -> int:
+    """The most samples that the paths of emulator error cover."""
+    return PATH_SAMPLES[quantities > MAX_SEPARATE]
 
 
 def training_runs(
@@ -139,7 +152,10 @@ def fit_sample(
 
     def fitted(rows: slice) -> list[QuantityEmulator]:
         points, outputs = known.points[rows], known.outputs[rows]
-        pairs = zip(quantities.from_outputs(outputs).T, quantities.magnitudes(outputs), strict=True)
+        values, sizes = quantities.from_outputs(outputs), quantities.magnitudes(outputs)
+        if len(sizes) > MAX_SEPARATE and not noisy:
+            return fit_alike(points, values, sizes, remoteness[rows])
+        pairs = zip(values.T, sizes, strict=True)
         how = remoteness[rows], noisy, known.take(rows).sampling
         found = [fit_quantity(points, y, size, *how) for y, size in pairs]
         return found if known.sizes is None else [_of_sized_runs(each, sample) for each in found]

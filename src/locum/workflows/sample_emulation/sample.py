@@ -74,8 +74,14 @@ class ParameterSample:
 
     def _sides(self, points: Matrix, share: float) -> Mask:
         """(points, 2 × parameters): in the lowest share of each, then in the highest."""
-        low, high = np.quantile(self.points[:MAX_SEARCHED], [share, 1 - share], axis=0)
+        if share not in self._ends:
+            self._ends[share] = np.quantile(self.points[:MAX_SEARCHED], [share, 1 - share], axis=0)
+        low, high = self._ends[share]
         return np.hstack([points <= low, points >= high])
+
+    @cached_property
+    def _ends(self) -> dict[float, Matrix]:
+        return {}
 
     @cached_property
     def _furthest(self) -> float:

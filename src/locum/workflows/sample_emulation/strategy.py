@@ -30,7 +30,7 @@ from locum.workflows.sample_emulation.estimands import (
     excess_of,
     points_of,
 )
-from locum.workflows.sample_emulation.fit import Fit, SampleFit, fit_sample
+from locum.workflows.sample_emulation.fit import MAX_SEPARATE, Fit, SampleFit, fit_sample
 from locum.workflows.sample_emulation.sample import TAIL, ParameterSample
 from locum.workflows.sample_emulation.sizing import (
     EARLY_RUNS,
@@ -60,6 +60,11 @@ MAX_TRUSTED_WIDENING = 4.0  # a judgement: error bars that miss by more are wron
 MIN_BATCH_SHARE = {False: 0.08, True: 0.2}
 # Samples on which a step bounds the error, and from which it chooses runs. They bound its time.
 JUDGED_SAMPLES, CANDIDATES = 4096, 1400
+# With more than MAX_SEPARATE outputs a step is dear. It takes so many samples as candidates, and
+# also for its bound while the last was over so many tolerances; they inflate it by two at most.
+FEW_SAMPLES, FAR_OUT = 1024, 4.0
+# Its batches then grow the runs by half, while that leaves so many of MIN_RUNS for the corners.
+CORNER_RUNS = 8
 # A bound that sizes a round is the root mean square of so many, each from paths of its own on so
 # many samples. That gives it to 6%; one set's 14% would be 28% in the individuals.
 BOUND_REPEATS, BOUND_SAMPLES = 6, 2048
@@ -75,14 +80,16 @@ class SampleState:
     accurate_steps: int = 0  # in a row
     designed: int = 0  # samples that were taken in their order
     overhead: float = 0.0  # see `RunCost.overhead`; it is kept once the timings have shown one
+    is_far_out: bool = False  # see FAR_OUT
 
     @classmethod
     def of(cls, notes: Notes) -> "SampleState":
         counts = (notes.get(key, 0) for key in ("quiet", "designed", "overhead"))
-        return cls(notes.get("history", []), *counts)
+        return cls(notes.get("history", []), *counts, notes.get("far", False))
 
     def stored(self) -> Notes:
         notes = {"history": self.history, "quiet": self.accurate_steps, "designed": self.designed}
+        notes |= {"far": True} if self.is_far_out else {}
         return notes | ({"overhead": self.overhead} if self.overhead else {})
 
 
@@ -176,6 +183,10 @@ class SampleEmulation:
             self._estimates[len(known)] = self._estimate(known, self.sample.points, rng)
         return self._estimates[len(known)]
 
+    def forget(self) -> None:
+        """Free the last estimate, whose paths are large."""
+        self._estimates.clear()
+
     def fitted(self, known: SampleRuns) -> Fit:
         """That of `estimate`, without the cost of reading it at every sample."""
         if len(known) in self._estimates:
@@ -204,12 +215,16 @@ class SampleEmulation:
             return Stop(BUDGET, notes)
         with one_thread():
             judged = rng.permutation(samples)[:JUDGED_SAMPLES]
-            found = self.trial(known, judged, rng)
+            is_dear = known.outputs.shape[1] > MAX_SEPARATE and not self.stochastic
+            is_rough = is_dear and (state.is_far_out or not state.history)
+            found = self.trial(known, judged[: FEW_SAMPLES if is_rough else None], rng)
             if known.sizes is not None and found.is_accurate:  # so that it sizes what is lacking
                 found = self.estimate(known)
             fit, bounds = found.fit, found.bounds
+            found = replace(found, emulated=replace(found.emulated, errors=None))  # they are large
             is_accurate = all(bound.is_within(self.aim or AIM[fit.noisy]) for bound in bounds)
             state.accurate_steps = state.accurate_steps + 1 if is_accurate else 0
+            state.is_far_out = is_dear and excess_of(bounds) > FAR_OUT
             state.history = [*state.history, [known.calls.sum(), *(b.value for b in bounds)]]
             if is_accurate and len(rows := self._exploring_rows(known)):
                 sizes = self.like(known, len(rows))
@@ -222,14 +237,16 @@ class SampleEmulation:
                 final = self.estimate(known)
                 if final.is_accurate and final.is_validated:
                     return Stop(CONVERGED, state.stored())
-            candidates = judged[:CANDIDATES]
+            candidates = judged[: FEW_SAMPLES if is_dear else CANDIDATES]
             if not (allowed := self.may_be_run(candidates, known)).any():
                 return Stop(BUDGET, notes)
             if own := self.domain.individuals:
                 state.overhead = state.overhead or run_cost(runs, own).overhead
                 points, sizes = self._sized_runs(state, known, found, candidates[allowed], n)
             else:
-                n = n if self.batch else max(n, int(MIN_BATCH_SHARE[fit.noisy] * len(known)))
+                due = min(len(known) // 2, self.exploration.min_runs - CORNER_RUNS - len(known))
+                least = max(int(MIN_BATCH_SHARE[fit.noisy] * len(known)), due * is_dear)
+                n = n if self.batch else max(n, least)
                 points, sizes = candidates[self.acquisition(fit, candidates, allowed, n, 1.0)], None
         errors = ", ".join(f"{b.template.format(b.value)} in {b.figure}" for b in bounds)
         return Propose(points, state.stored(), f"Emulator error: {errors}.", sizes=sizes)
@@ -348,6 +365,7 @@ class SampleEmulation:
         seen = {point.tobytes() for point in tried}
         rare = self.domain.discrete.rows_for_values(samples[::-1], tried, RUNS_PER_VALUE)
         rows += [row for row in len(samples) - 1 - rare if samples[row].tobytes() not in seen]
+        seen |= {samples[row].tobytes() for row in rows}
         unseen = (row for row in range(len(samples)) if samples[row].tobytes() not in seen)
         more = islice(unseen, max(self.exploration.min_runs - len(tried) - len(rows), 0))
         return np.array([*rows, *more], int)

@@ -9,7 +9,13 @@ import pandas as pd
 from numpy.random import Generator
 
 from locum.emulators.gp.quantity import QuantityEmulator
-from locum.emulators.gp.sample_paths import ANCHORS, ERROR_BLOCK, error_mixing, inverse_root
+from locum.emulators.gp.sample_paths import (
+    ANCHORS,
+    ERROR_BLOCK,
+    error_mixing,
+    inverse_root,
+    mixed_normals,
+)
 from locum.problem.arrays import Matrix, Vector
 from locum.workflows.sample_emulation.estimands import Quantities, SampleOutputs, SampleRuns
 from locum.workflows.sample_emulation.fit import (
@@ -19,6 +25,7 @@ from locum.workflows.sample_emulation.fit import (
     POOLED_RUNS,
     SampleFit,
     held_out_table,
+    path_samples,
 )
 from locum.workflows.sample_emulation.pairing import Pairing
 from locum.workflows.sample_emulation.sample import ParameterSample
@@ -122,19 +129,22 @@ class BorrowedFit:
     def emulate(self, points: Matrix, rng: Generator) -> SampleOutputs:
         """As `draw_errors`, with the errors of the quantities correlated as in the base case."""
         emulators = self.lender.base.fit.emulators
-        anchors = points[rng.choice(len(points), min(ANCHORS, len(points)), replace=False)]
-        shape = (len(emulators), len(anchors) + 2 + len(points), PATHS // 2)
-        normal = rng.standard_normal(shape, np.float32)
+        count = min(len(points), path_samples(len(emulators)))
+        anchors = points[rng.choice(count, min(ANCHORS, count), replace=False)]
         mixing = np.sign([[each.unit] for each in emulators]) * error_mixing(emulators)
-        means = np.zeros((len(points), len(emulators)))
-        errors = np.zeros((PATHS, *means.shape), np.float32)
-        for k in self.corrections:
-            own = np.tensordot(mixing[k].astype(np.float32), normal, 1)
-            means[:, k], half = self._paths(k, points, anchors, own)
-            errors[..., k] = np.vstack([half.T, -half.T])
-        return SampleOutputs(
-            points, self.quantities.to_outputs(means), self.quantities.to_outputs(errors)
-        )
+        means = np.zeros((len(emulators), len(points)))
+        errors = np.empty((len(emulators), PATHS, count), np.float32)
+        shared = mixed_normals(mixing, len(anchors) + 2, errors[:, : PATHS // 2], rng)
+        errors[[k not in self.corrections for k in range(len(emulators))]] = 0
+        for k, correction in self.corrections.items():
+            own = np.vstack([shared[k], errors[k, : PATHS // 2].T])
+            means[k, :count], half = self._paths(k, points[:count], anchors, own)
+            errors[k] = np.vstack([half.T, -half.T])
+            for start in range(count, len(points), ERROR_BLOCK):
+                rows = slice(start, start + ERROR_BLOCK)
+                means[k, rows] = correction.predict(self.lender.sites(k, points[rows]))[0]
+        both = means.T, errors.transpose(1, 2, 0)
+        return SampleOutputs(points, *(self.quantities.to_outputs(x, overwrite=True) for x in both))
 
     def _paths(self, k: int, points: Matrix, at: Matrix, normal: Matrix) -> tuple[Vector, Matrix]:
         """The mean, and errors (points, paths). Each source also shifts and stretches it all."""
