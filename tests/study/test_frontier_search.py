@@ -81,6 +81,7 @@ def test_it_finds_the_best_within_a_limit_and_what_the_limit_costs(limited):
     assert limit.net_benefit_lost == pytest.approx(known.gain.max() - allowed.gain.max(), abs=2)
     assert limit.expected == pytest.approx(4, rel=0.01)
     assert all(x["drug"] == "old" or x["dose"] <= 9 for x in calls)
+    assert {(3, best.drug), (5, best.drug)} <= {(x["dose"], x["drug"]) for x in calls}
     assert result.summary["runs"] == len(calls) and result.summary["strategies"] == len(known)
     assert json.loads((out / "frontier/summary.json").read_text())["best"][0]["drug"] == best.drug
 

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from locum.emulators.gp.integrated import keys_of
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.workflows.frontier.choice import StrategyChoice, sure_to_meet
 from locum.workflows.frontier.fit import FrontierFit
@@ -17,6 +18,8 @@ from locum.workflows.frontier.problem import Draw
 from locum.workflows.frontier.survey import Belief, Survey
 
 DRAWS, MIN_DRAWS = 6, 4  # that are run, and that must work; a judgement of what runs they merit
+
+ADJACENT_DRAWS = 2  # of them, for a strategy next to a winner
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,18 @@ class Confirmation:
         sure = sure_to_meet(self.found, self.found.fit.problem.limits)
         compared = self.comparisons(choice)
         return [each for each in compared if sure[each.other] and each.refutes(choice.tolerance)]
+
+
+def untried_neighbours(found: Survey, choices: Sequence[StrategyChoice]) -> Matrix:
+    """Strategies one step from a winner that have never been run.
+
+    A setting whose effect is small over the whole space gets a long length scale, and the emulator
+    may then be sure of the wrong value of it. Only a run at the next value shows that.
+    """
+    space, fit = found.fit.problem.space, found.fit
+    beside = np.vstack([space.adjacent(found.strategies[each.winner]) for each in choices])
+    keys, first = np.unique(keys_of(fit.features(beside)), return_index=True)
+    return beside[first[~np.isin(keys, keys_of(fit.sites.x))]]
 
 
 def rivals(found: Survey, choice: StrategyChoice, count: int) -> list[int]:

@@ -103,6 +103,21 @@ class StrategySpace:
         found = self._rounded(centres + reach * rng.standard_normal(centres.shape))
         return found[self.allows(found)]
 
+    def adjacent(self, strategy: Vector) -> Matrix:
+        """The strategies that have the next whole number, or listed number, in one setting."""
+        axes = np.eye(len(strategy))
+        steps = [sign * axes[column] for column in self._discrete.whole for sign in (-1, 1)]
+        for own in categories_in(self.names).values():
+            if not any(isinstance(value, str) for value in own.values()):
+                order = [
+                    self.names.index(name) for name in sorted(own, key=lambda x: float(own[x]))
+                ]
+                at = int(strategy[order].argmax())
+                beside = (k for k in (at - 1, at + 1) if 0 <= k < len(order))
+                steps += [axes[order[k]] - axes[order[at]] for k in beside]
+        found = strategy + np.reshape(steps, (-1, len(strategy)))
+        return found[self.allows(found)]
+
     def allows(self, strategies: Matrix) -> Mask:
         inside = all_hold(self._own, self._inputs(strategies), len(strategies))
         for setting, values in zip(self.settings, strategies.T, strict=True):

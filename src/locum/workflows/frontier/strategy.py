@@ -12,10 +12,15 @@ from locum.emulators.gp.integrated import IntegratedProcess, keys_of
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Indices, Mask, Matrix
 from locum.problem.runs import Runs
-from locum.workflows.frontier import confirmation
 from locum.workflows.frontier.acquisition import candidate_rows, pick_runs
 from locum.workflows.frontier.choice import StrategyChoice, choose, sure_to_meet
-from locum.workflows.frontier.confirmation import Confirmation, rivals
+from locum.workflows.frontier.confirmation import (
+    ADJACENT_DRAWS,
+    DRAWS,
+    Confirmation,
+    rivals,
+    untried_neighbours,
+)
 from locum.workflows.frontier.fit import fit_runs
 from locum.workflows.frontier.problem import Draw, FrontierProblem, StrategyRuns
 from locum.workflows.frontier.state import FrontierState
@@ -200,7 +205,7 @@ class RegretSearch:
         if state.confirming:
             state = replace(state, additions=state.additions + 1)
         else:
-            draws, state = self._fresh(state, confirmation.DRAWS, now.runs)
+            draws, state = self._fresh(state, DRAWS, now.runs)
             count = 2 if len(rows) + len(now.relaxed) == 1 else 1
             rows += [row for each in now.choices for row in rivals(found, each, count)]
             bounds = [each.regret.bound for each in now.choices]
@@ -210,7 +215,9 @@ class RegretSearch:
         done = Confirmation(found, state.confirming).confirmed
         rows = [row for row in dict.fromkeys(rows) if not done[row]]
         strategies = np.repeat(found.strategies[rows], len(state.confirming), axis=0)
-        return self._after(now, strategies, state.confirming * len(rows), state)
+        beside, few = untried_neighbours(found, now.choices), state.confirming[:ADJACENT_DRAWS]
+        strategies = np.vstack([strategies, np.repeat(beside, len(few), axis=0)])
+        return self._after(now, strategies, state.confirming * len(rows) + few * len(beside), state)
 
     def _size(self, now: Assessment, count: int) -> float:
         """Runs grow only while noise is most of the error, and other runs would not do as well."""
