@@ -78,7 +78,7 @@ def increments_of(samples: Samples, wtp: tuple[float, ...]) -> Increments:
         del benefit, gains, row
         shifts = (shifts[others] - shifts[best]) / unit
         choices.append(Choice(each, best, others, unit, means, centred, shifts))
-    targets = np.empty((2, len(samples.strategies), len(samples)))
+    targets = np.empty((2, len(samples.strategies), len(samples)), np.float32)
     for own, totals in zip(targets, (samples.cost, samples.effect), strict=True):
         centre = totals.mean(axis=1)
         for row, column in zip(own, totals.T, strict=True):
