@@ -1,6 +1,8 @@
 """From an analysis's result to its files, and from all the stored results to the report."""
 
+import ctypes
 import platform
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -113,6 +115,7 @@ def read_outline(folder: ResultsFolder, title: str) -> "Outline":
 
 def write_report(folder: ResultsFolder | Path, title: str, formats: Sequence[str] = ()) -> Path:
     """Write `report.html`, and the report in these formats and in any that it had before."""
+    _return_memory()
     from locum.report.figures import report_style
     from locum.report.page import render_page
 
@@ -123,6 +126,12 @@ def write_report(folder: ResultsFolder | Path, title: str, formats: Sequence[str
         folder.replace("", {REPORT: partial(write_text, page)}, [REPORT], whole=False)
         write_documents(folder, outline, formats)
     return folder.path / REPORT
+
+
+def _return_memory() -> None:
+    """glibc keeps what the analysis freed, and the report's libraries would come on top of it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _software() -> dict[str, str]:
