@@ -1,145 +1,134 @@
-"""Two models that were written after the method's defaults were fixed.
-
-The allowance for a tuned kernel was added once their first seeds had been seen.
-"""
+"""Two models that were written after all the method's defaults were fixed."""
 
 import numpy as np
 from suite.problem import beta, lognormal, uniform
 
 from people.chain import Microsimulation, ratio, total
 
-
-def relapse(p, cohort):
-    """Depression that recurs, by month for five years. Its outputs form no series, several are
-    means and not shares, and its targets are normal."""
-
-    def rates(month):
-        return {
-            "acute": {"partial": p["response"], "chronic": p["chronicity"], "dead": 0.0006},
-            "partial": {"well": p["recovery"], "acute": p["relapse"], "dead": 0.0003},
-            "well": {"acute": p["recurrence"], "dead": 0.0002},
-            "chronic": {"partial": p["response"] / 10, "dead": 0.0008},
-        }
-
-    counts, moves = cohort.follow({"acute": None}, rates, 60)
-    months, size = range(60), cohort.size
-    episodes = total(moves, [("partial", "acute"), ("well", "acute")], months)
-    ill = total(counts, ("acute", "chronic"), months)
-    return {
-        "responded_early": total(counts, ("partial", "well"), [3]) / size,
-        "well_later": counts[12]["well"] / size,
-        "chronic_last": counts[60]["chronic"] / size,
-        "episodes_each": episodes / size,
-        "recurrent_share": ratio(total(moves, [("well", "acute")], months), episodes),
-        "ill_months": ill / size,
-        "cost_each": (450 * ill + 120 * total(counts, ["partial"], months) + 900 * episodes) / size,
-    }
+ARMS, SCREENS = ("screened", "control"), (0, 2, 4)
 
 
-RELAPSE = Microsimulation(
-    relapse,
-    {
-        "response": uniform(0.05, 0.6),
-        "chronicity": lognormal(0.02, 0.8),
-        "recovery": uniform(0.03, 0.4),
-        "relapse": lognormal(0.05, 0.7),
-        "recurrence": lognormal(0.015, 0.7),
-    },
-    {"response": 0.22, "chronicity": 0.012, "recovery": 0.15, "relapse": 0.07, "recurrence": 0.02},
-    {
-        "responded": ("se", 0.04),
-        "well": ("se", 0.04),
-        "chronic": ("se", 0.12),
-        "episodes": ("se", 0.05),
-        "recurrent": ("se", 0.06),
-        "ill": ("se", 0.04),
-        "cost": ("se", 0.06),
-    },
-    (100, 1_000_000),
-)
+def trial(p, cohort):
+    """A trial of three rounds of screening for lung cancer, by year. Events are rare, and a series
+    jumps when the screening stops. Sensitivity and sojourn time form a ridge."""
 
-TYPES, BANDS = ("high", "other"), 5
-WOMEN = ("clear", "immune", *(f"{stage} {t}" for t in TYPES for stage in ("hpv", "cin")), "cancer")
-
-
-def cervix(p, cohort):
-    """Two groups of HPV types, lesions and rare cancers, from the age of 15 to 65. Infection has a
-    parameter for each decade, so that its effects are local and not smooth in age."""
-
-    def rates(cycle):
-        age = 15 + 2 * cycle
-        infection, ageing = p[f"infection_{cycle // 5}"], np.exp(p["ageing"] * (age - 40) / 10)
-        yearly = {
-            "clear": {
-                "hpv high": infection * p["high_share"],
-                "hpv other": infection * (1 - p["high_share"]),
-            },
-            "immune": {"clear": p["waning"]},
-            "cancer": {"found": p["symptoms"]},
-        }
-        for t in TYPES:
-            yearly[f"hpv {t}"] = {
-                "immune": p[f"clearance_{t}"] * p["immunity"],
-                "clear": p[f"clearance_{t}"] * (1 - p["immunity"]),
-                f"cin {t}": p[f"lesion_{t}"],
+    def rates(year):
+        found = {}
+        for arm in ARMS:
+            screen = -np.log1p(-p["sensitivity"]) * (arm == "screened" and year in SCREENS)
+            found |= {
+                f"well {arm}": {f"hidden {arm}": p["onset"] * 1.06**year, "dead": 0.012},
+                f"hidden {arm}": {"early": screen, f"late {arm}": 1 / p["sojourn"], "dead": 0.012},
+                f"late {arm}": {"killed": p["fatality"], "dead": 0.012},
             }
-            yearly[f"cin {t}"] = {
-                "clear": p[f"regression_{t}"],
-                "cancer": p[f"invasion_{t}"] * ageing,
-            }
-        return {state: {to: 2 * r for to, r in exits.items()} for state, exits in yearly.items()}
+        return {**found, "early": {"killed": p["fatality"] * p["hr_early"], "dead": 0.012}}
 
-    start = {"hpv high": p["start_high"], "hpv other": p["start_other"], "clear": None}
-    counts, moves = cohort.follow(start, rates, 5 * BANDS)
-    outputs = {}
-    for k in range(BANDS):
-        band, middle = range(5 * k, 5 * k + 5), [5 * k + 2]
-        for t in TYPES:
-            for stage in ("hpv", "cin"):
-                cases = total(counts, [f"{stage} {t}"], middle)
-                outputs[f"{stage}{t}_{k}"] = ratio(cases, total(counts, WOMEN, middle))
-        cases = total(moves, [("cancer", "found")], band)
-        outputs[f"cancer_{k}"] = ratio(cases, 2 * total(counts, WOMEN, band))
-    high, other = (total(moves, [(f"cin {t}", "cancer")], range(5 * BANDS)) for t in TYPES)
-    return {**outputs, "attributed_all": ratio(high, high + other)}
+    start = {f"hidden {arm}": p["prevalence"] / 2 for arm in ARMS}
+    _, moves = cohort.follow({**start, "well screened": 0.5, "well control": None}, rates, 12)
+    half, outputs = cohort.size / 2, {}
+    for year in SCREENS:
+        outputs[f"detected_{year}"] = moves[year]["hidden screened", "early"] / half
+    for arm, groups in zip(ARMS, (("late screened", "early"), ("late control",)), strict=True):
+        for year in range(0, 12, 3):
+            cases = total(moves, [(f"hidden {arm}", f"late {arm}")], range(year, year + 3))
+            outputs[f"{arm}_{year}"] = cases / (3 * half)
+        deaths = total(moves, [(group, "killed") for group in groups], range(12))
+        outputs[f"deaths_{arm}"] = deaths / half
+    return outputs
 
 
-_CERVIX = {  # the prior, and the value behind the targets
-    "infection_0": (lognormal(0.15, 0.5), 0.2),
-    "infection_1": (lognormal(0.10, 0.5), 0.11),
-    "infection_2": (lognormal(0.05, 0.5), 0.04),
-    "infection_3": (lognormal(0.04, 0.5), 0.05),
-    "infection_4": (lognormal(0.03, 0.5), 0.02),
-    "high_share": (beta(6, 14), 0.26),
-    "waning": (lognormal(0.05, 0.5), 0.06),
-    "immunity": (beta(8, 8), 0.45),
-    "clearance_high": (uniform(0.3, 0.7), 0.42),
-    "clearance_other": (uniform(0.4, 0.9), 0.7),
-    "lesion_high": (lognormal(0.04, 0.4), 0.05),
-    "lesion_other": (lognormal(0.015, 0.4), 0.012),
-    "regression_high": (lognormal(0.08, 0.4), 0.07),
-    "regression_other": (lognormal(0.15, 0.4), 0.18),
-    "invasion_high": (lognormal(0.008, 0.5), 0.007),
-    "invasion_other": (lognormal(0.004, 0.5), 0.005),
-    "ageing": (uniform(0.0, 0.8), 0.35),
-    "symptoms": (uniform(0.15, 0.4), 0.25),
-    "start_high": (beta(2, 98), 0.015),
-    "start_other": (beta(4, 96), 0.05),
-}
-CERVIX = Microsimulation(
-    cervix,
-    {name: prior for name, (prior, _) in _CERVIX.items()},
-    {name: value for name, (_, value) in _CERVIX.items()},
+TRIAL = Microsimulation(
+    trial,
     {
-        "hpvhigh": ("n", 3_000),
-        "hpvother": ("n", 3_000),
-        "cinhigh": ("n", 10_000),
-        "cinother": ("n", 10_000),
-        "cancer": ("exposure", 500_000),
-        "attributed": ("n", 300),
+        "onset": lognormal(0.003, 0.7),
+        "sojourn": uniform(1.0, 8.0),
+        "sensitivity": uniform(0.4, 0.95),
+        "prevalence": lognormal(0.01, 0.7),
+        "fatality": lognormal(0.3, 0.5),
+        "hr_early": uniform(0.05, 0.8),
+    },
+    {
+        "onset": 0.004,
+        "sojourn": 3.2,
+        "sensitivity": 0.75,
+        "prevalence": 0.013,
+        "fatality": 0.35,
+        "hr_early": 0.25,
+    },
+    {
+        "detected": ("n", 15_000),
+        "screened": ("exposure", 45_000),
+        "control": ("exposure", 45_000),
+        "deaths": ("n", 15_000),
     },
     (2_000, 20_000_000),
     is_near_normal=True,
 )
 
-MODELS = {"relapse": RELAPSE, "cervix": CERVIX}
+GROUPS, CARE = ("men", "women", "injecting"), ("unaware", "aware", "treated", "suppressed")
+
+
+def cascade(p, cohort):
+    """HIV care in three groups, one of them small, by half-year. People cycle in and out of care,
+    and the outputs are shares of shares that form no series."""
+
+    def rates(_):
+        yearly = {}
+        for g in GROUPS:
+            lost = p["dropout"] * (p["hr_injecting"] if g == "injecting" else 1)
+            untreated = {f"dead {g}": 0.01 + p["mortality"]}
+            yearly |= {
+                f"well {g}": {f"unaware {g}": p[f"incidence_{g}"], "gone": 0.01},
+                f"unaware {g}": {f"aware {g}": p[f"testing_{g}"], **untreated},
+                f"aware {g}": {f"treated {g}": p["linkage"], **untreated},
+                f"treated {g}": {f"suppressed {g}": p["suppression"], f"aware {g}": lost},
+                f"suppressed {g}": {f"treated {g}": p["rebound"], f"aware {g}": lost, "gone": 0.01},
+            }
+        return {state: {to: r / 2 for to, r in exits.items()} for state, exits in yearly.items()}
+
+    start = {"well injecting": 0.04, "well men": 0.48, "well women": None}
+    counts, moves = cohort.follow(start, rates, 24)
+    outputs = {}
+    for g in GROUPS:
+        stages = [total(counts, [f"{s} {g}" for s in CARE[k:]], [24]) for k in range(len(CARE))]
+        outputs[f"prevalence_{g}"] = ratio(stages[0], stages[0] + counts[24][f"well {g}"])
+        for k in range(1, len(CARE)):
+            outputs[f"{CARE[k]}_{g}"] = ratio(stages[k], stages[k - 1])
+        infected = total(counts, [f"{s} {g}" for s in CARE], range(24)) / 2
+        outputs[f"deaths_{g}"] = ratio(counts[24][f"dead {g}"], infected)
+    leaving = [(f"{s} {g}", f"aware {g}") for s in CARE[2:] for g in GROUPS]
+    in_care = total(counts, [state for state, _ in leaving], range(24)) / 2
+    return {**outputs, "lost_all": ratio(total(moves, leaving, range(24)), in_care)}
+
+
+_CASCADE = {  # the prior, and the value behind the targets
+    "incidence_men": (lognormal(0.004, 0.6), 0.003),
+    "incidence_women": (lognormal(0.004, 0.6), 0.006),
+    "incidence_injecting": (lognormal(0.02, 0.6), 0.03),
+    "testing_men": (uniform(0.05, 0.6), 0.18),
+    "testing_women": (uniform(0.05, 0.6), 0.35),
+    "testing_injecting": (uniform(0.05, 0.6), 0.22),
+    "linkage": (lognormal(0.8, 0.5), 0.65),
+    "suppression": (lognormal(1.5, 0.3), 1.7),
+    "rebound": (beta(3, 22), 0.14),
+    "dropout": (lognormal(0.1, 0.5), 0.08),
+    "hr_injecting": (uniform(1.0, 4.0), 2.4),
+    "mortality": (lognormal(0.06, 0.5), 0.05),
+}
+CASCADE = Microsimulation(
+    cascade,
+    {name: prior for name, (prior, _) in _CASCADE.items()},
+    {name: value for name, (_, value) in _CASCADE.items()},
+    {
+        "prevalence": ("n", 4_000),
+        "aware": ("n", 500),
+        "treated": ("n", 400),
+        "suppressed": ("n", 300),
+        "deaths": ("exposure", 3_000),
+        "lost": ("exposure", 2_000),
+    },
+    (1_000, 10_000_000),
+    is_near_normal=True,
+)
+
+MODELS = {"trial": TRIAL, "cascade": CASCADE}
