@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 from locum import Study, load_emulator
 from locum.designs.acquisition.sized import Prospects
@@ -14,6 +15,7 @@ from locum.inference.emulator_error import measure_emulator_error
 from locum.problem.runs import LOST
 from locum.workflows.calibrate.sized import result as sized_result
 from locum.workflows.calibrate.sized.fit import series_of
+from locum.workflows.calibrate.sized.rounds import error_to_stop
 from locum.workflows.calibrate.sized.strategy import Sized
 
 AGES, SURVEYED = np.array([10, 20, 30, 40, 50]), 20_000
@@ -36,16 +38,16 @@ def model(inputs, seed):
     return dict(zip(TARGETS["name"], events / inputs["n"], strict=True))
 
 
-def study(out, model=model, high=2_000_000):
+def study(out, model=model, high=2_000_000, priors=PRIORS):
     individuals = {"input": "n", "low": 200, "high": high}
     simulator = {"python": model, "version": "1", "individuals": individuals}
-    made = Study(simulator, PRIORS, TARGETS, out=out, quiet=True)
+    made = Study(simulator, priors, TARGETS, out=out, quiet=True)
     made._session.report = lambda: None
     return made
 
 
-def assert_exact(found):
-    weights = np.exp(LOG_LIKELIHOOD - LOG_LIKELIHOOD.max())
+def assert_exact(found, allowed=True):
+    weights = allowed * np.exp(LOG_LIKELIHOOD - LOG_LIKELIHOOD.max())
     mean, sd = np.average(GRID, 0, weights), np.sqrt(np.diag(np.cov(GRID.T, aweights=weights)))
     assert found.trusted
     assert_allclose((found.draws.mean() - mean) / sd, 0, atol=0.3)
@@ -185,6 +187,43 @@ def test_runs_that_fail_for_being_small_rule_nothing_out(tmp_path):
         return outputs if outputs["risk_10"] else dict.fromkeys(outputs, np.nan)
 
     assert_exact(study(tmp_path, fragile).calibrate())
+
+
+def test_a_region_of_failures_cuts_the_posterior(tmp_path):
+    def limited(inputs, seed):
+        if inputs["b"] > 1.63:
+            raise ValueError("b is too high")
+        return model(inputs, seed)
+
+    assert_exact(study(tmp_path, limited).calibrate(), allowed=GRID[:, 1] <= 1.63)
+
+
+def test_the_edge_of_failures_is_held_to_the_same_confidence_as_the_rest(finished):
+    linear = finished["floor_of"][0]
+    one_shift = np.diag([0.1**2, 0, 0, 0])
+    as_edge = error_to_stop(linear, 0 * one_shift, linear.bounds(one_shift).mean)
+    assert as_edge == pytest.approx(error_to_stop(linear, one_shift), rel=0.05)
+
+
+def test_ask_and_tell_find_the_posterior_of_a_whole_number(tmp_path):
+    def stepped(inputs, seed):
+        assert inputs["b"] == int(inputs["b"])
+        return model({**inputs, "b": inputs["b"] / 25}, seed)
+
+    priors = {**PRIORS, "b": {"low": 15, "high": 70, "integer": True}}
+    made = study(tmp_path, stepped, priors=priors)
+    while (asked := made.ask(20)) is not None and len(asked):
+        outputs = [stepped(row, row["seed"]) for row in asked.to_dict("records")]
+        made.tell(asked.join(pd.DataFrame(outputs, index=asked.index)))
+    told, found = len(made.export()), made.calibrate()
+
+    grid = np.reshape(np.meshgrid(np.linspace(0.008, 0.016, 200), np.arange(15, 71)), (2, -1)).T
+    risks = risk(grid[:, 0], grid[:, 1] / 25)
+    weights = softmax(np.log(risks) @ EVENTS + np.log1p(-risks) @ (SURVEYED - EVENTS))
+    sd = np.sqrt(np.diag(np.cov(grid.T, aweights=weights)))
+    assert found.trusted and found.summary["runs"] == told
+    assert_allclose((found.draws.mean() - weights @ grid) / sd, 0, atol=0.3)
+    assert_allclose(found.draws.std() / sd, 1, atol=0.2)
 
 
 def test_runs_that_share_a_seed_count_once(finished):

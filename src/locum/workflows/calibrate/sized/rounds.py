@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from locum.designs.acquisition.sized import NOISELESS, Prospects
+from locum.inference import emulator_error
 from locum.inference.linear_error import LinearError
 from locum.problem.arrays import Indices, Matrix, Vector
 from locum.workflows.calibrate.checks import MAX_ERROR
@@ -30,7 +32,11 @@ SIZE_STEP = 1.05  # sizes are tried in this ratio
 
 
 def error_to_stop(error: LinearError, covariance: Matrix, boundary: float = 0.0) -> float:
-    """The bound that runs stop on, over its target."""
+    """The bound that runs stop on, over its target.
+
+    `boundary` holds with the usual, lower confidence, and is raised as one normal shift would be.
+    """
+    boundary *= ndtri((1 + CONFIDENCE) / 2) / ndtri((1 + emulator_error.CONFIDENCE) / 2)
     return math.hypot(error.bounds(covariance, CONFIDENCE).largest, boundary) / MAX_ERROR
 
 
@@ -59,17 +65,19 @@ def plan_round(
     sizes: tuple[float, float],
     given: int,
     weight: Vector,
+    boundary: float,
 ) -> PlannedRound:
     """The smallest size within `sizes` that meets the target or gains about all that any would.
 
-    See `Prospects.pick` for `given` and `weight`.
+    See `Prospects.pick` for `given` and `weight`. `boundary` is the error that the round will leave
+    at the edge of a region where the model fails.
     """
     rows = prospects.pick(count, sizes[1] / reference, given, weight)
 
     def excess(size: float) -> float:
-        return error_to_stop(error, prospects.after(rows, size / reference))
+        return error_to_stop(error, prospects.after(rows, size / reference), boundary)
 
-    now, best = error_to_stop(error, prospects.covariance), excess(NOISELESS * reference)
+    now, best = error_to_stop(error, prospects.covariance, boundary), excess(NOISELESS * reference)
     enough = max(AIM, math.sqrt(ENOUGH_GAIN * best**2 + (1 - ENOUGH_GAIN) * now**2))
     low, high = sizes
     if excess(low) <= enough:

@@ -173,6 +173,7 @@ class Sized:
 
         checks = validation_points(context, validation_count(context, 1), fit.failure_chance, rng)
         boundary = fit.on_boundary(context.theta, count // 2, rng)
+        at_edge = 0.0 if len(boundary) else fit.emulator_error.boundary  # no size lessens it
         pool = candidates(context, rng)
 
         def planned(given: Matrix, count: int) -> tuple[Matrix, rounds.PlannedRound]:
@@ -180,7 +181,9 @@ class Sized:
             chance = fit.failure_chance(points[:, : fit.theta.shape[1]])
             weight = np.where(chance > MAX_FAILURE_PROBABILITY, 1e-100, 1 - chance)
             prospects = Prospects.of(linear, context.complete(points))
-            plan = rounds.plan_round(linear, prospects, reference, count, sizes, len(given), weight)
+            plan = rounds.plan_round(
+                linear, prospects, reference, count, sizes, len(given), weight, at_edge
+            )
             return points[plan.rows], plan
 
         points, plan = planned(boundary, count)
