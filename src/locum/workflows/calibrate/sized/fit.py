@@ -67,15 +67,17 @@ def fit_sized(
         problem.posterior(each, training, failures.failing).widened(widening)
         for each in (emulator, emulator.pooled(near, latent_sd))
     )
-    detailed = detailed.widened(widening * tuning_allowance(*some.points.shape))
+    detailed = detailed.widened(widening * error_allowance(*some.points.shape))
     return SizedPosterior(detailed, pooled, float(reference), len(some))
 
 
-def tuning_allowance(runs: int, inputs: int) -> float:
-    """The factor on the error's variance for a kernel that was tuned on these same runs.
+def error_allowance(runs: int, inputs: int) -> float:
+    """The factor on the variance of the first-order shifts, which understate the true ones.
 
-    It is (n + p) / (n − p), as in `gp.model.Group.error`. Without it, the benchmark's errors were
-    up to half as large again as was claimed, and the more so the more inputs there were.
+    With 15 or 20 inputs at twice the floor, the log likelihood's error has an sd near one over the
+    posterior, and more in its tails, so terms of higher order add a fifth to the shifts and now and
+    then far more. That error grows with the inputs and falls with the runs. The factor is a margin
+    of that form and is not derived: it is the (n + p) / (n − p) of `gp.model.Group.error`.
     """
     used = FREEDOM_PER_INPUT * inputs
     return (runs + used) / max(runs - used, runs / 4)
