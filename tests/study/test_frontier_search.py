@@ -156,6 +156,13 @@ def test_it_stops_when_nothing_beats_the_reference(tmp_path):
     assert result.trusted and chosen(result)[0] == 0 and result.summary["runs"] < 150
 
 
+def test_it_stops_when_the_model_ignores_the_settings(tmp_path):
+    CALLS.clear()
+    with pytest.raises(locum.LocumError, match="dose and drug"):
+        study(tmp_path, lambda x: model(x | {"dose": 1, "drug": "old"})).frontier()
+    assert len(CALLS) < 60
+
+
 def test_with_no_uncertainty_a_tiny_space_is_run_once(tmp_path):
     fixed = {name: {"distribution": "fixed", "value": 1} for name in PARAMETERS}
     settings = SETTINGS | {"dose": {"values": [0, 5]}}
@@ -194,6 +201,48 @@ def test_the_test_of_a_change_keeps_to_a_new_constraint(tmp_path):
         parameters = PARAMETERS | {"fee": {"distribution": "fixed", "value": fee}}
         study(tmp_path, parameters=parameters, constraints=[constraint]).frontier(max_runs=53)
     assert max(x["dose"] for x in CALLS) == 2
+
+
+def test_the_shortlist_says_which_strategies_may_break_a_limit(tmp_path):
+    def near(x):
+        return model(x) | {"visits": x["dose"] * np.sqrt(x["risk"])}
+
+    limit = 4 * np.exp(0.4**2 / 8)  # what a dose of 4 is expected to need
+    result = study(tmp_path, near, at_most={"visits": limit}).frontier(max_runs=60)
+    rows = result.shortlist
+    assert (rows.dose == 4).any() and list(rows.p_allowed >= 0.99) == list(rows.dose < 4)
+
+
+def test_a_limit_may_depend_on_a_stop_that_cost_and_effect_ignore(tmp_path):
+    def screening(x):
+        ages = np.arange(x["start"], x["stop"] + 1, x["gap"])
+        found = -np.expm1(-np.exp(-(((ages - 62) / 20) ** 2)).sum() / 4)
+        left = (x["stop"] - ages[-1]) * x["price"] / 10
+        return {"cost": 1.5 * len(ages) * x["price"], "effect": 0.3 * found, "left": left}
+
+    ends = {"start": (48, 56), "stop": (64, 78), "gap": (3, 8)}
+    settings = {name: {"low": a, "high": b, "integer": True} for name, (a, b) in ends.items()}
+    keys = {"constraints": [], "reference": {}, "at_least": {"left": 2.5}}
+    result = study(tmp_path, screening, {"price": PARAMETERS["price"]}, settings, **keys).frontier()
+    best = result.best.iloc[0]
+    assert result.trusted and result.summary["schedule"] == list(ends)
+    assert best.left == pytest.approx((best.stop - best.start) % best.gap, abs=0.1)
+
+
+def test_a_continuous_setting_of_zero_is_like_no_other_value(tmp_path):
+    def overhead(x):
+        return {"cost": 10 * x["dose"] * x["price"], "effect": -0.3 * np.expm1(-x["dose"])}
+
+    keys = {"constraints": ["dose >= 0.2 * extra"], "reference": {"dose": 0, "extra": 0}}
+    settings = {"dose": {"low": 0, "high": 9}, "extra": {"low": 0, "high": 5, "integer": True}}
+    result = study(tmp_path, overhead, settings=settings, **keys).frontier(max_runs=55)
+    assert result.best.gain[0] == pytest.approx(200 - 100 * np.log(3), rel=0.02)
+
+
+def test_the_first_runs_reach_far_into_a_long_tail(tmp_path):
+    skewed = {"risk": {"distribution": "lognormal", "meanlog": 0, "sdlog": 1}}
+    rows = study(tmp_path, {}, PARAMETERS | skewed).ask(100, "frontier")
+    assert np.log(rows.risk.max()) > 3
 
 
 def test_it_chooses_the_sizes_of_a_stochastic_model(tmp_path):

@@ -144,6 +144,9 @@ def shortlist_section(analysis: StoredResult) -> Section | None:
         },
         limited_columns(analysis, shortlist),
     )
+    if limited_outputs(analysis):
+        chances = list(map(_probability, shortlist.numbers("p_allowed")))
+        columns = joined(columns, {"Probability of meeting the limits": chances})
     caption = f"The best strategy{at_price(analysis)}, and those that cannot be told from it."
     note = (
         f"Losses are against the chosen strategy{analysis.terms.per and ','}{analysis.terms.per}. "

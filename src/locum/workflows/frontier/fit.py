@@ -172,15 +172,20 @@ def _with_best_schedule(fit: FrontierFit, settings: list[str]) -> tuple[Frontier
         usual = Covariance.usual(features(fit.runs.strategies[:1]).shape[1], problem.moments)
         return replace(fit, features=features, covariances=(usual,) * len(fit.covariances))
 
-    def score(schedule: Schedule | None) -> float:
+    def score(schedule: Schedule | None, outputs: Matrix = totals) -> float:
         own = start(schedule)
-        return learn(own.covariances[0], own.sites, totals)[1]
+        return learn(own.covariances[0], own.sites, outputs)[1]
 
     scores = {each: score(each) for each in schedules}
     likeliest, best = min(schedules, key=scores.__getitem__), None
     controls = (None, replace(likeliest, jumps=False))
     if all(scores[likeliest] < score(each) - MIN_SCHEDULE_GAIN for each in controls):
         shorter = replace(likeliest, keeps_stop=False)
-        best = shorter if score(shorter) < scores[likeliest] else likeliest
+        # Strategies that differ only in their stop become one, so no limit may tell them apart.
+        is_same = score(shorter) < scores[likeliest] and all(
+            score(shorter, each) < score(likeliest, each) + MIN_SCHEDULE_GAIN
+            for each in fit.outputs[1:]
+        )
+        best = shorter if is_same else likeliest
     settings = [likeliest.start, likeliest.stop, likeliest.interval]
     return (fit if best == fit.features.schedule else start(best)), settings

@@ -55,6 +55,16 @@ class StrategyRuns:
         """A number for each run, which those at one draw share."""
         return draw_keys(self.parameters, self.seeds)
 
+    @property
+    def are_alike(self) -> bool:
+        """Whether strategies were compared, and all had one cost and effect at each draw."""
+        own = self.take(self.worked)
+        draws, totals, compared = (
+            len(np.unique(np.column_stack([own.draws, each]), axis=0))
+            for each in (own.values[:, :0], own.values[:, :2], own.strategies)
+        )
+        return draws == totals < compared
+
     def failing(self) -> tuple[Matrix, Matrix]:
         """The strategies that have only ever failed: those to try again, and those to drop."""
         keys, draws = keys_of(self.strategies), self.draws
@@ -103,7 +113,7 @@ class FrontierProblem:
 
     @cached_property
     def features(self) -> Features:
-        return Features(self.space.names, self.space.members)
+        return Features(self.space.names, self.space.spanning(self.reference))
 
     def benefits(self, values: Matrix) -> Matrix:
         """Net benefit at each willingness to pay, then cost and effect."""

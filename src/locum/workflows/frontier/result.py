@@ -33,6 +33,12 @@ def conclude(problem: FrontierProblem, outcome: Outcome, options: Options, budge
             f"Only {runs.worked.sum()} run(s) gave {listed(problem.outputs)}, which is too few to "
             f"compare strategies.\n{advice}"
         )
+    if runs.are_alike:
+        settings = listed(declared(problem.space.names))
+        raise LocumError(
+            f"In {runs.worked.sum()} runs, the settings changed neither cost nor effect, so there "
+            f"is nothing to choose.\nSee that the model reads {settings}."
+        )
     with one_thread():
         now = assess(problem, runs, FrontierState.of(outcome.notes))
         tables = FrontierTables(now)
@@ -49,10 +55,11 @@ def _failed_runs(now: Assessment) -> Check:
     runs, space = now.runs, now.found.fit.problem.space
     failed, dropped = int((~runs.worked).sum()), runs.failing()[1]
     if len(dropped):
+        others = f", and for {len(dropped) - 1} more" * (len(dropped) > 1)
         finding = (
-            f"The model failed every time for {len(dropped)} strategies, such as "
-            f"{space.describe(dropped[0])}. They and those near them were left out, though one may "
-            "be the best. `locum status` shows why. Mend the model, or add a constraint."
+            f"The model failed every time for {space.describe(dropped[0])}{others}. Strategies "
+            "like that were left out, though one may be the best. `locum status` shows why. Mend "
+            "the model, or add a constraint."
         )
         return Check(FAILED, False, finding)
     finding = f"{failed} of {len(runs)} runs failed."

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from locum.problem.arrays import Mask, Matrix, Vector
-from locum.problem.categories import categories_in, declared, described, require_value
+from locum.problem.categories import categories_in, declared, described, input_of, require_value
 from locum.problem.constraints import Constraint
 from locum.problem.discrete import Discrete
 from locum.problem.distributions import as_number
@@ -92,6 +92,14 @@ class StrategySpace:
             )
             found = self._from_unit(unit)
         return np.unique(found[self.allows(found)], axis=0)
+
+    def spanning(self, reference: Vector) -> Matrix:
+        """The members, and what a sample of them may miss: the settings' ends and the reference."""
+        if self.listed is not None:
+            return self.listed
+        ends = np.array([(each.low, each.high) for each in self.settings]).T
+        is_number = [input_of(name) == name for name in self.names]
+        return np.vstack([np.where(is_number, ends, reference), reference, self.members])
 
     def near(self, leaders: Matrix, rng: Generator) -> Matrix:
         """Strategies around these, at several distances. None if every one is listed anyway."""

@@ -35,6 +35,7 @@ USUAL_BUDGET = 500  # for each willingness to pay after the first, it grows by h
 RUNS_PER_DRAW = 5
 FIRST_RUNS, FIRST_RUNS_PER_INPUT = 48, 3
 TAIL = 0.02  # of each parameter: the share that the 35 draws of a search miss half the time
+FAR_SHARE = 0.25  # of the variance, beyond the draw in a long tail: half of the least that it holds
 ROUND_RUNS, ROUND_GROWTH = 20, 0.1  # a round has so many runs, or this share of all if that is more
 MIN_ROUNDS = 3  # so that the error bars have been tested on two rounds of unseen runs
 MIN_RUNS = 12  # that worked; with fewer there is no fit
@@ -139,7 +140,7 @@ class RegretSearch:
         state, known = FrontierState.of(notes), self.problem.read(runs)
         if not state.rounds:
             return self._first_design(known, rng)
-        if not can_be_fitted(known, True):
+        if not can_be_fitted(known, True) or known.are_alike:
             return Stop(CONVERGED, notes)
         with one_thread():
             now = assess(self.problem, known, state)
@@ -251,7 +252,7 @@ class RegretSearch:
             rows = np.r_[rows, sample.rows_for_tails(sample.points[rows], TAIL)[: count // 2]]
         rare = own.parameters.discrete.rows_for_values(sample.points, sample.points[rows], 1)
         drawn = count - len(rows) + (count - count // 2)
-        rows = np.union1d(np.r_[rows, rare], np.arange(drawn))
+        rows = np.union1d(np.r_[rows, rare, _rows_for_long_tails(self.problem)], np.arange(drawn))
         draws = [(int(row), size) for row in rows]
         return draws, FrontierState(drawn=drawn, size=size, draws=draws)
 
@@ -301,6 +302,21 @@ def _are_new(plan: StrategyRuns, known: StrategyRuns) -> Mask:
 def _members(found: Survey, rows: Indices, rng: Generator) -> Matrix:
     """Any strategy of each programme, so that the runs go on testing that they are the same."""
     return found.candidates[[rng.choice(np.flatnonzero(found.programmes == row)) for row in rows]]
+
+
+def _rows_for_long_tails(problem: FrontierProblem) -> Indices:
+    """For each parameter whose outer TAIL holds most of its variance, a sample far out in that.
+
+    The mean of a quadratic rests on that variance, and would otherwise be an extrapolation.
+    """
+    sample, rows = problem.sample, []
+    for column in np.flatnonzero(~problem.space.parameters.discrete.mask):
+        squares = (sample.points[:, column] - sample.centre[column]) ** 2
+        order = np.argsort(-squares)
+        beyond = np.cumsum(squares[order])
+        if beyond[int(TAIL * len(order))] > beyond[-1] / 2:
+            rows.append(order[np.searchsorted(beyond, FAR_SHARE * beyond[-1])])
+    return np.array(rows, int)
 
 
 def _spread_out(x: Matrix, count: int, rng: Generator) -> Indices:

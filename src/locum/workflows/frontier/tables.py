@@ -150,16 +150,18 @@ class FrontierTables:
         return rows[order], np.column_stack([loss, se, chances])[order]
 
     def shortlist(self) -> pd.DataFrame:
+        """It may hold strategies that are not allowed, and a PSA knows nothing of limits."""
         parts, names = [], dict[int, str]()
+        chances = np.exp(self.found.log_chance(self.problem.limits))
         for each in self.choices:
             rows, figures = (part[:MAX_SHORTLIST] for part in self.close_to(each))
             named = [names.setdefault(row, f"s{len(names) + 1}") for row in rows]
             after = dict(zip(("loss", "loss_se", "p_best"), figures.T, strict=True))
             after = {"net_benefit": self.found.benefits[rows, each.column], **after}
             before = {"wtp": self.problem.wtp[each.column], "strategy": named}
-            parts.append(self.rows(rows, before, after))
+            parts.append(self.rows(rows, before, after).assign(p_allowed=chances[rows]))
         after = {name: [] for name in ("net_benefit", "loss", "loss_se", "p_best")}
-        blank = self.rows(np.zeros(0, int), {"wtp": [], "strategy": []}, after)
+        blank = self.rows(np.zeros(0, int), {"wtp": [], "strategy": []}, after).assign(p_allowed=[])
         return pd.concat(parts or [blank], ignore_index=True)
 
     def strategies(self) -> pd.DataFrame:
