@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -18,7 +19,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # The other pages need users' files.
-RUN = ("README.md", "tutorial.md", "optimize.md", "emulate.md", "regions.md")
+RUN = ("README.md", "tutorial.md", "optimize.md", "emulate.md", "regions.md", "frontier.md")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -36,6 +37,8 @@ def test_its_commands_work(page, cli, tmp_path, monkeypatch):
                 file.write(text)
         elif language == "python":
             exec(text, {})
+        for source in re.findall(r"^cp (\S+) \.$", text, re.MULTILINE):
+            shutil.copy(source, ".")
         for line in re.findall("^locum (.*)", text, re.MULTILINE) if language == "sh" else ():
             command, _, target = line.partition(" > ")
             result = cli(*shlex.split(command, comments=True))

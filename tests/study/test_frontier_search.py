@@ -245,6 +245,16 @@ def test_the_first_runs_reach_far_into_a_long_tail(tmp_path):
     assert np.log(rows.risk.max()) > 3
 
 
+def test_a_model_that_was_found_to_be_random_is_not_trusted_at_another_wtp(tmp_path):
+    rng = np.random.default_rng(1)
+
+    def random(x):
+        return (found := model(x)) | {"cost": found["cost"] + rng.normal(0, 5)}
+
+    first, second = (study(tmp_path, random, wtp=x, tolerance=30).frontier() for x in (1000, 1200))
+    assert failed(first) == failed(second) != []
+
+
 def test_it_chooses_the_sizes_of_a_stochastic_model(tmp_path):
     def noisy(x, seed):
         rng = np.random.default_rng([seed, int(x["dose"]), x["drug"] == "new"])

@@ -45,6 +45,8 @@ def with_model_checks(result: Result, outcome: Outcome, options: Options) -> Res
     names, repeats = tuple(result.harmless_noise) or runs.output_names, exact_repeats(every)
     drifting = drifting_outputs(repeats, names, options.stochastic) if repeats else []
     noisy = None if options.stochastic else random_outputs(runs, result.harmless_noise)
+    if noisy is None and not options.stochastic:  # an earlier job's replicate spared it its own
+        noisy = random_outputs(every, result.harmless_noise)
     if drifting:
         result = replace(result, checks=(_drift_check(drifting, repeats), *result.checks))
     elif options.stochastic:

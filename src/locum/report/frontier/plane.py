@@ -23,6 +23,7 @@ from locum.report.wording import amount, fixed
 
 CELL = 2.5  # points; strategies in one such square are one dot, which bounds the figure's size
 MAX_ROWS = 15  # of the frontier in the paper; a longer one is whole in the appendix
+MAX_APPENDIX_ROWS = 200  # some five pages; a continuous setting gives thousands
 ALLOWED = "#8cc0e0"  # between the report's blues, so that the frontier stands out from it
 FRONTIER: Style = line(BLUE, 2) | {"marker": "o", "markersize": 4, "mew": 0}
 BEST, REFERENCE = dot(ORANGE, 10, "D"), ring(INK, 7, "s")
@@ -43,16 +44,18 @@ def frontier_section(analysis: StoredResult) -> Section | None:
         rows = _nearest_rows(frontier, best.numbers("wtp"))
         caption = "The efficient frontier."
         if len(rows) < len(frontier):
+            place = "The appendix" if len(frontier) <= MAX_APPENDIX_ROWS else "frontier.csv"
             caption = (
                 f"The efficient frontier: the {len(rows)} of its {len(frontier):,} strategies that "
-                "lie nearest to the best. The appendix has them all."
+                f"lie nearest to the best. {place} has them all."
             )
         blocks.append(_table(analysis, frontier, caption, rows))
     return Section("The efficient frontier", blocks)
 
 
 def whole_frontier_section(analysis: StoredResult) -> Section | None:
-    if (frontier := analysis.table("frontier")) is None or len(frontier) <= MAX_ROWS:
+    frontier = analysis.table("frontier")
+    if frontier is None or not MAX_ROWS < len(frontier) <= MAX_APPENDIX_ROWS:
         return None
     table = _table(analysis, frontier, "The whole efficient frontier.", np.arange(len(frontier)))
     return Section("The whole frontier", [table])

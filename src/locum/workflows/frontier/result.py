@@ -48,7 +48,8 @@ def conclude(problem: FrontierProblem, outcome: Outcome, options: Options, budge
         checks.append(_unseen_runs(now, advice))
         written = tables.all()
         details = _details(tables) | {"best": written["best"].to_dict("records")}
-        return Result(METHOD, len(runs), checks, _cautions(tables), written, details)
+        count = max(len(runs), int((outcome.runs.steps >= 0).sum()))  # only the latest are fitted
+        return Result(METHOD, count, checks, _cautions(tables), written, details)
 
 
 def _failed_runs(now: Assessment) -> Check:
