@@ -2,8 +2,8 @@
 
 People above a threshold of risk are offered a drug, at a dose, with regular reviews. Risk is
 lognormal, benefit saturates with the dose, and harm rises steeply at a dose that is uncertain.
-The reference is present practice, not doing nothing. This space was not seen while
-locum's defaults were chosen.
+The reference is present practice, not doing nothing. This space was written after locum's
+defaults were fixed. It showed two faults, and their mending was developed on it.
 """
 
 import numpy as np
