@@ -143,8 +143,9 @@ class BorrowedFit:
             for start in range(count, len(points), ERROR_BLOCK):
                 rows = slice(start, start + ERROR_BLOCK)
                 means[k, rows] = correction.predict(self.lender.sites(k, points[rows]))[0]
-        both = means.T, errors.transpose(1, 2, 0)
-        return SampleOutputs(points, *(self.quantities.to_outputs(x, overwrite=True) for x in both))
+        outputs = self.quantities.to_outputs(means.T, overwrite=True)
+        errors = self.quantities.to_outputs(errors.transpose(1, 2, 0), overwrite=True)
+        return SampleOutputs(points, outputs, errors)
 
     def _paths(self, k: int, points: Matrix, at: Matrix, normal: Matrix) -> tuple[Vector, Matrix]:
         """The mean, and errors (points, paths). Each source also shifts and stretches it all."""
