@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 import locum
+from locum.problem.space import build_space
+from locum.workflows.frontier.problem import FrontierProblem, RegretTolerance, sampled
 
 PARAMETERS = {
     "risk": {"distribution": "lognormal", "meanlog": 0, "sdlog": 0.4},
@@ -229,14 +231,14 @@ def test_a_limit_may_depend_on_a_stop_that_cost_and_effect_ignore(tmp_path):
     assert best.left == pytest.approx((best.stop - best.start) % best.gap, abs=0.1)
 
 
-def test_a_continuous_setting_of_zero_is_like_no_other_value(tmp_path):
-    def overhead(x):
-        return {"cost": 10 * x["dose"] * x["price"], "effect": -0.3 * np.expm1(-x["dose"])}
-
-    keys = {"constraints": ["dose >= 0.2 * extra"], "reference": {"dose": 0, "extra": 0}}
+def test_a_continuous_setting_keeps_its_order_at_a_zero_that_the_sample_lacks():
     settings = {"dose": {"low": 0, "high": 9}, "extra": {"low": 0, "high": 5, "integer": True}}
-    result = study(tmp_path, overhead, settings=settings, **keys).frontier(max_runs=55)
-    assert result.best.gain[0] == pytest.approx(200 - 100 * np.log(3), rel=0.02)
+    domain = build_space(PARAMETERS, settings, ["dose >= 0.2 * extra"]).for_emulation()
+    space, sample = sampled(domain, {}, 1)
+    asked = (1000,), (), np.array([5.0, 0]), RegretTolerance(0.01, True)
+    features = FrontierProblem(space, sample, *asked, False, 1).features
+    assert space.members[:, 0].min() > 0
+    assert (np.diff(features(np.array([[0, 0], [0.5, 0], [1, 0]]))[:, 0]) > 0).all()
 
 
 def test_the_first_runs_reach_far_into_a_long_tail(tmp_path):
