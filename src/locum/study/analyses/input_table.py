@@ -64,9 +64,12 @@ def input_table(
                     words += f"; drawn as {_shares({own[c]: x.mean() for c, x in used.items()})}"
                 figures = [np.nan] * 3
             add(input_of(name), words, figures, is_calibrated)
+    is_searched = "frontier" in definition.keys
     for name, x in as_given({each.name: each.default for each in space.settings}).items():
         is_text = isinstance(x, str)
-        add(name, f"Fixed at {x}" if is_text else "Fixed", [np.nan if is_text else x] * 3)
+        words = f"Fixed at {x}" if is_text else "Fixed"
+        words += ", as a setting that only the search of strategies varies" * is_searched
+        add(name, words, [np.nan if is_text else x] * 3)
     return pd.DataFrame(rows, columns=list(COLUMNS))
 
 
