@@ -1,5 +1,5 @@
 """Spaces of strategies whose truth is known by enumeration. They share no code with locum."""
 
-from spaces import prevention, screening, vaccination
+from spaces import aneurysm, prevention, screening, vaccination
 
-SPACES = {space.name: space for space in (screening.SPACE, vaccination.SPACE, prevention.SPACE)}
+SPACES = {each.SPACE.name: each.SPACE for each in (screening, vaccination, prevention, aneurysm)}
