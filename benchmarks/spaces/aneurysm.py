@@ -30,11 +30,11 @@ SETTINGS = {
     "months": whole(3, 18),  # between scans
     "repair": {"values": ["open", "stent"]},
 }
-CONSTRAINTS = ("threshold <= 58 or months <= 12",)
+CONSTRAINTS = ("threshold + months <= 76",)
 
 
 def allowed(x):
-    return (x["threshold"] <= 58) | (x["months"] <= 12)
+    return x["threshold"] + x["months"] <= 76
 
 
 def model(x):
