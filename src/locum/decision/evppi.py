@@ -78,12 +78,12 @@ def increments_of(samples: Samples, wtp: tuple[float, ...]) -> Increments:
         del benefit, gains, row
         shifts = (shifts[others] - shifts[best]) / unit
         choices.append(Choice(each, best, others, unit, means, centred, shifts))
-    targets = np.empty((2, len(samples.strategies), len(samples)), np.float32)
-    for own, totals in zip(targets, (samples.cost, samples.effect), strict=True):
+    both = np.empty((2, len(samples.strategies), len(samples)), np.float32)
+    for own, totals in zip(both, (samples.cost, samples.effect), strict=True):
         centre = totals.mean(axis=1)
         for row, column in zip(own, totals.T, strict=True):
             row[:] = standardised((column - centre)[None])
-    targets = targets.reshape(-1, len(samples))
+    targets = both.reshape(-1, len(samples))
     if not (varies := targets.any(axis=1)).all():
         targets = targets[varies] if varies.any() else targets[:1]
     return Increments(samples, choices, targets)

@@ -48,5 +48,6 @@ def interval_error(values: Matrix, errors: Iterable[Matrix], unit: Vector) -> Ve
     first = next(paths := (error[:JUDGED_SAMPLES] for error in errors))
     # Once centred, the values keep their digits in single precision, which halves the time.
     some = np.asfortranarray((some := values[: len(first)]) - some.mean(axis=0), np.float32)
-    figures = [summarised(np.add(some, error, dtype="f4")) for error in chain([0.0, first], paths)]
+    drawn = (np.add(some, error, dtype="f4") for error in chain([first], paths))
+    figures = [summarised(each) for each in chain([some], drawn)]
     return error_bound(np.array(figures, float)).max(axis=0) / np.where(unit > 0, unit, np.inf)

@@ -26,9 +26,10 @@ def sizes(values: Matrix) -> Vector:
     rows = np.isfinite(values).all(axis=1)
     own = np.zeros(values.shape[1])
     if count := np.count_nonzero(rows):
-        part, below = np.modf(SIZE_QUANTILE * (count - 1))
+        below = int(position := SIZE_QUANTILE * (count - 1))
+        part, above = position - below, min(below + 1, int(count) - 1)
         for k, column in enumerate(values.T):  # a sort is several times as fast as `np.quantile`
-            low, high = np.sort(np.abs(column[rows]))[[int(below), min(int(below) + 1, count - 1)]]
+            low, high = np.sort(np.abs(column[rows]))[[below, above]]
             own[k] = low + part * (high - low)
     return np.maximum(own, np.quantile(own[own > 0], 0.5, method="higher")) if own.any() else own
 

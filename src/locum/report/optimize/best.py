@@ -33,10 +33,10 @@ LOSSES = {
 
 def best_fit_section(analysis: StoredResult) -> Section | None:
     summary, table = analysis.summary, analysis.table("parameters")
-    if (best := analysis.table("best")) is None or summary.get("loss") is None:
+    if summary.get("loss") is None:
         return None
     blocks: list[Block] = [Paragraph(_loss(summary))]
-    if names := summary.get("categorical"):
+    if (names := summary.get("categorical")) and (best := analysis.table("best")) is not None:
         chosen = (f"{analysis.terms.label(name)} is {best.text(name)[0]}" for name in names)
         blocks.append(Paragraph(f"At the best fit, {listed(chosen, len(names))}."))
     if table is None:

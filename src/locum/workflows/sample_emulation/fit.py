@@ -98,8 +98,8 @@ class SampleFit:
         errors = draw_errors(self.emulators, points[:count], PATHS, rng, means[:, :count])
         for each, mean in zip(self.emulators, means, strict=True):
             mean[:] = each.natural(mean)
-        both = (self.quantities.to_outputs(each, overwrite=True) for each in (means.T, errors))
-        return SampleOutputs(points, *both)
+        outputs = self.quantities.to_outputs(means.T, overwrite=True)
+        return SampleOutputs(points, outputs, self.quantities.to_outputs(errors, overwrite=True))
 
     def linearised(self, points: Matrix) -> tuple[Matrix, Matrix, Matrix]:
         """The quantities' means (points, quantities), and two arrays (quantities, points).

@@ -84,8 +84,8 @@ class SampleState:
 
     @classmethod
     def of(cls, notes: Notes) -> "SampleState":
-        counts = (notes.get(key, 0) for key in ("quiet", "designed", "overhead"))
-        return cls(notes.get("history", []), *counts, notes.get("far", False))
+        quiet, designed, overhead = (notes.get(key, 0) for key in ("quiet", "designed", "overhead"))
+        return cls(notes.get("history", []), quiet, designed, overhead, notes.get("far", False))
 
     def stored(self) -> Notes:
         notes = {"history": self.history, "quiet": self.accurate_steps, "designed": self.designed}
