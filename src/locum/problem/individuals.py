@@ -48,3 +48,8 @@ class Individuals:
 def round_size(size: float) -> int:
     """To two significant digits, as a person would choose it."""
     return round(float(f"{size:.2g}"))
+
+
+def size_span(sizes: Vector) -> list[int]:
+    """The smallest and the largest, as a summary's `run_sizes` gives them."""
+    return [int(sizes.min()), int(sizes.max())]

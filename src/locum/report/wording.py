@@ -110,3 +110,12 @@ def shortened(name: str, letters: int) -> str:
         return name
     tail = (letters - 1) // 2
     return f"{name[: letters - 1 - tail]}…{name[len(name) - tail :]}"
+
+
+def sizes_sentence(span: list[int] | None, how: str) -> str:
+    """On a summary's `run_sizes`. `how` ends the sentence where the sizes differ."""
+    if span is None:
+        return ""
+    if span[0] == span[1]:
+        return f"Each run simulated {span[0]:,} individuals."
+    return f"Runs simulated between {span[0]:,} and {span[1]:,} individuals, {how}"

@@ -6,7 +6,7 @@ from locum.report.blocks import Section
 from locum.report.inputs import domain_section
 from locum.report.methods import NEW_PARAGRAPH, emulator_called, methods_of
 from locum.report.stored_result import StoredResult
-from locum.report.wording import counted, number, times
+from locum.report.wording import counted, number, sizes_sentence, times
 
 ACQUISITIONS = {  # each follows "runs were chosen where"
     "ellis": "leave-one-out predictions differed most, or else where the standard error was "
@@ -15,17 +15,7 @@ ACQUISITIONS = {  # each follows "runs were chosen where"
     "local": "the range of leave-one-out predictions, or the standard error scaled by the misfit "
     "of nearby runs, was largest",
 }
-
-
-def _sizes(sizes: list[int] | None) -> str:
-    if sizes is None:
-        return ""
-    if sizes[0] == sizes[1]:
-        return f"Each run simulated {sizes[0]:,} individuals."
-    return (
-        f"Runs simulated between {sizes[0]:,} and {sizes[1]:,} individuals, as the remaining error "
-        "called for, and were weighted by their size."
-    )
+HOW_SIZED = "as the remaining error called for, and were weighted by their size."
 
 
 def emulation_methods_section(analysis: StoredResult) -> Section:
@@ -46,7 +36,7 @@ def emulation_methods_section(analysis: StoredResult) -> Section:
         f"We emulated {counted(len(summary['tolerance']), 'output')} of the model over "
         f"{counted(len(declared(summary['domain'])), 'input')}, to a tolerance of {stated}.",
         design,
-        _sizes(summary.get("run_sizes")),
+        sizes_sentence(summary.get("run_sizes"), HOW_SIZED),
         "Runs stopped at the budget." if summary["stopped"] == "budget" else "",
         "Runs stopped once the standard error and the range of leave-one-out predictions were "
         "within thresholds set from the tolerance, and validation runs were predicted within it."

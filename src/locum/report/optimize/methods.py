@@ -10,7 +10,7 @@ from locum.report.optimize.best import LOSSES
 from locum.report.optimize.identifiability import assumed_errors
 from locum.report.stored_result import StoredResult
 from locum.report.targets import DISPERSIONS, targets_by_use
-from locum.report.wording import counted, number
+from locum.report.wording import counted, number, sizes_sentence
 
 SEARCHES = {
     "residual": "Gauss-Newton steps in a trust region, on a local model of every target's "
@@ -27,6 +27,10 @@ STOPPED = {
     "converged": "The search met its stopping rule.",
     "budget": "The search stopped at its budget of runs.",
 }
+HOW_SIZED = (
+    "with more as the fit improved. The best fit was chosen by a local model that weighted them by "
+    "their size."
+)
 
 
 def search_methods_section(analysis: StoredResult) -> Section:
@@ -40,7 +44,7 @@ def search_methods_section(analysis: StoredResult) -> Section:
         *_residuals(summary),
         *_search(summary),
         _runs(analysis),
-        _sizes(summary.get("run_sizes")),
+        sizes_sentence(summary.get("run_sizes"), HOW_SIZED),
         STOPPED.get(summary.get("stopped", ""), ""),
         NEW_PARAGRAPH,
         _loss(summary),
@@ -102,17 +106,6 @@ def _runs(analysis: StoredResult) -> str:
     failed = int(np.sum(~np.isfinite(history.numbers("loss"))))
     return (
         f"{text}. The model failed at {counted(failed, 'set')} of values." if failed else f"{text}."
-    )
-
-
-def _sizes(sizes: list[int] | None) -> str:
-    if sizes is None:
-        return ""
-    if sizes[0] == sizes[1]:
-        return f"Each run simulated {sizes[0]:,} individuals."
-    return (
-        f"Runs simulated between {sizes[0]:,} and {sizes[1]:,} individuals, with more as the fit "
-        "improved. The best fit was chosen by a local model that weighted them by their size."
     )
 
 

@@ -14,6 +14,7 @@ from locum.problem.categories import (
     categories_in,
 )
 from locum.problem.errors import InputError, LocumError, listed
+from locum.problem.individuals import size_span
 from locum.problem.runs import Runs
 from locum.workflows.emulate import checks, tables
 from locum.workflows.emulate.fit import EmulationFit, fit_emulation
@@ -93,7 +94,7 @@ def conclude(
         chosen = written["families"].query("chosen")["family"]
         details["emulator"]["family"] = ", ".join(dict.fromkeys(chosen))
     if training.sizes is not None:
-        details["run_sizes"] = [int(training.sizes.min()), int(training.sizes.max())]
+        details["run_sizes"] = size_span(training.sizes)
         details["noise_size"] = int(fit.training.reference_size)
     details["slices_through"] = as_given(dict(zip(extent.domain.names, through[0], strict=True)))
     if problem.goal is not None:

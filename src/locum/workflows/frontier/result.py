@@ -8,6 +8,7 @@ from locum.decision.regret import LEVEL
 from locum.emulators.threads import one_thread
 from locum.problem.categories import as_given, declared
 from locum.problem.errors import LocumError, listed
+from locum.problem.individuals import size_span
 from locum.workflows.driver import Outcome
 from locum.workflows.frontier.choice import SURE, StrategyChoice
 from locum.workflows.frontier.problem import FrontierProblem
@@ -211,5 +212,5 @@ def _details(tables: FrontierTables) -> dict[str, Any]:
         "schedule": schedule and [schedule.start, schedule.stop, schedule.interval],
     }
     if space.domain.individuals:
-        details["run_sizes"] = [int(now.runs.sizes.min()), int(now.runs.sizes.max())]
+        details["run_sizes"] = size_span(now.runs.sizes)
     return details

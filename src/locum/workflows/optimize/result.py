@@ -21,6 +21,7 @@ from locum.problem.categories import (
     declared,
 )
 from locum.problem.errors import LocumError, listed
+from locum.problem.individuals import size_span
 from locum.problem.targets import RANGE
 from locum.workflows.calibrate.diagnostics import setting_columns
 from locum.workflows.calibrate.likelihood_checks import interval_columns, range_finding
@@ -112,7 +113,7 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
     }
     if objective.domain.individuals:
         sizes = record.sizes if objective.individuals else np.array([objective.only_size])
-        details["run_sizes"] = [int(sizes.min()), int(sizes.max())]
+        details["run_sizes"] = size_span(sizes)
         details["confirming_size"] = size if len(repeats) else None
     ranges = range_finding(objective.fitted, outputs[None, objective.counted])
     if categorical := categories_in(objective.domain.prior.names):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from locum.problem.errors import LocumError, listed
+from locum.problem.individuals import size_span
 from locum.workflows.driver import Outcome
 from locum.workflows.model_checks import FAILED, REPEATED
 from locum.workflows.options import Options
@@ -124,7 +125,7 @@ def size_details(known: SampleRuns) -> dict[str, list[int]]:
     """The least and the greatest size among the runs, if locum chose them."""
     if known.sizes is None or not len(sizes := known.sizes[known.worked]):
         return {}
-    return {"run_sizes": [int(sizes.min()), int(sizes.max())]}
+    return {"run_sizes": size_span(sizes)}
 
 
 def failed_runs_check(known: SampleRuns) -> Check:

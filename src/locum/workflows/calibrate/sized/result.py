@@ -3,7 +3,7 @@
 from numpy.random import Generator
 
 from locum.inference.sampling import sample
-from locum.problem.individuals import round_size
+from locum.problem.individuals import round_size, size_span
 from locum.workflows.calibrate.active.checks import unexplored, validation_check
 from locum.workflows.calibrate.active.result import finish_active, tolerated_error
 from locum.workflows.calibrate.active.state import ActiveState
@@ -54,7 +54,7 @@ def conclude_sized(
     found = found.adding([validation_check(state.validation, True, advice)])
     regions = unexplored(sized.pooled, drawn.states, rng)
     found = finish_active(problem, found, fit, regions, state, stopped, advice, rng)
-    sizes = [int(sizes_of(training).min()), int(sizes_of(training).max())]
+    sizes = size_span(sizes_of(training))
     return found.adding(
         details={"floor": round_size(floor), "run_sizes": sizes, "noise_size": int(sized.reference)}
     )
