@@ -105,8 +105,3 @@ def best_bijector(points: Matrix, low: Vector, high: Vector) -> Bijector:
         np.concatenate([form.logged for form in forms])[chosen],
         np.concatenate([form.stretched for form in forms])[chosen],
     )
-
-
-def standard_scores(draws: Matrix) -> Matrix:
-    """Each column in its own sds from its mean."""
-    return (draws - draws.mean(axis=0)) / np.maximum(draws.std(axis=0), 1e-300)

@@ -8,8 +8,8 @@ they are beside the former: they keep each draw on the targets, which is why φ 
 import numpy as np
 from scipy.special import softmax
 
-from locum.inference.bijectors import standard_scores
 from locum.inference.cut import group_labels
+from locum.inference.moments import log_sd, standard_scores
 from locum.problem.arrays import Array, Matrix
 from locum.problem.prior import Prior
 
@@ -32,7 +32,7 @@ def changes_given_phi(prior: Prior, theta: Matrix, log_weights: Matrix) -> tuple
     before = np.where(prior.is_propagated, 1.0, np.maximum((gaps**2).mean(axis=(0, 1)), 1e-300))
     after = (squares - moved**2).mean(axis=1)
     overall = after + (centre + moved).var(axis=1)
-    given, overall = (np.log(np.maximum(x, 1e-4)) / 2 for x in (after / before, overall))
+    given, overall = log_sd(after / before), log_sd(overall)
     stretch = np.where(np.abs(given) > np.abs(overall), given, overall)
     return moved.mean(axis=1) / np.sqrt(before), np.where(prior.is_propagated, 0.0, stretch)
 

@@ -26,10 +26,10 @@ from scipy.linalg import lapack
 
 from locum.emulators.gp.kernels import squared_distances
 from locum.emulators.gp.piecewise import Piecewise, Threshold
-from locum.inference.bijectors import standard_scores
 from locum.inference.cut import regroup
 from locum.inference.cut_error import REWEIGHTED_MEMBERS, changes_given_phi
 from locum.inference.discontinuities import Discontinuity, find_discontinuity
+from locum.inference.moments import moments, standard_scores
 from locum.inference.posterior import MIN_LOG_LIKELIHOOD, EmulatedPosterior
 from locum.inference.target_emulator import TargetEmulator
 from locum.problem.arrays import Array, Matrix, Vector
@@ -181,11 +181,9 @@ def _rough_covariance(
     return covariance
 
 
-def _moments(standard: Matrix, weights: Matrix) -> tuple[Matrix, Matrix]:
-    """a and b for each row of weights. One dominant weight would give an sd of 0; it gets 0.01."""
-    weights = weights / weights.sum(axis=1, keepdims=True)
-    mean = weights @ standard
-    return mean, np.log(np.maximum(weights @ standard**2 - mean**2, 1e-4)) / 2
+def _moments(standard: Matrix, weights: Matrix) -> Array:
+    """a and b for each row of weights, which need not sum to one."""
+    return moments(standard, weights / weights.sum(axis=1, keepdims=True))
 
 
 def _bound(changes: Matrix) -> float:
@@ -216,5 +214,5 @@ def emulator_error_by_runs(theta: Matrix, log_weights: Vector, rng: Generator) -
     log_weights = np.maximum(log_weights, MIN_LOG_LIKELIHOOD)
     plain = rng.standard_exponential((BOOTSTRAPS, len(theta)))
     weighted = plain * np.exp(log_weights - log_weights.max())
-    shift, stretch = np.abs(np.subtract(_moments(standard, weighted), _moments(standard, plain)))
+    shift, stretch = np.abs(_moments(standard, weighted) - _moments(standard, plain))
     return EmulatorError(_bound(shift), _bound(stretch), int(np.argmax(shift.mean(axis=0))))

@@ -22,7 +22,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from locum.inference.bijectors import standard_scores
+from locum.inference.moments import moments, standard_scores
 from locum.problem.arrays import Array, Indices, Matrix, Vector
 
 MIN_SMOOTHED = 25  # weights: the tail is a fifth of them, and arviz-stats fits no fewer than five
@@ -98,12 +98,6 @@ def jackknife(statistic: Callable[[Indices], Array], count: int) -> Change:
     runs, groups = np.arange(count), min(count, MAX_GROUPS)
     without = np.array([statistic(runs[runs % groups != j]) for j in range(groups)])
     return Change(statistic(runs), np.sqrt((groups - 1) * without.var(axis=0)))
-
-
-def moments(standard: Matrix, weights: Vector) -> Matrix:
-    """(2, columns): the means and the logs of the sds. One dominant weight gives an sd of 0.01."""
-    mean = weights @ standard
-    return np.array([mean, np.log(np.maximum(weights @ standard**2 - mean**2, 1e-4)) / 2])
 
 
 def reweigh(

@@ -16,9 +16,9 @@ from functools import cached_property
 
 import numpy as np
 
-from locum.inference.bijectors import standard_scores
 from locum.inference.cut_error import moments_given_phi
 from locum.inference.emulator_error import CONFIDENCE, EmulatorError
+from locum.inference.moments import standard_scores
 from locum.inference.posterior import EmulatedPosterior
 from locum.inference.target_emulator import TargetEmulator
 from locum.problem.arrays import Array, Indices, Matrix

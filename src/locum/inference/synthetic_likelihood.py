@@ -15,8 +15,8 @@ import numpy as np
 from numpy.random import Generator
 
 from locum.emulators.realisations import Chain, Probability
-from locum.inference.bijectors import standard_scores
 from locum.inference.emulator_error import EmulatorError, bounds_of
+from locum.inference.moments import moments, standard_scores
 from locum.inference.posterior import MIN_LOG_LIKELIHOOD, EmulatedPosterior
 from locum.inference.sampling import PosteriorSample, explore, sample
 from locum.problem.arrays import Mask, Matrix, Vector
@@ -128,6 +128,4 @@ class SyntheticPosterior:
             log_weights += self.alike.paths(u, PATHS, rng) - self.alike.log(u)
         weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
         weights /= weights.sum(axis=1, keepdims=True)
-        shift = weights @ standard
-        stretch = np.log(np.maximum(weights @ standard**2 - shift**2, 1e-4)) / 2
-        return bounds_of(shift, stretch)
+        return bounds_of(*moments(standard, weights))

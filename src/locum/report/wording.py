@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Self
 
+from locum.problem import wording
+
 MISSING = "–"
 MAX_DIGITS = 12  # as many as the result files hold
 TYPED_DIGITS = 9  # a number with more is taken to have been computed
@@ -50,12 +52,12 @@ def exact(value: float) -> Printed:
 
 def amount(value: float) -> Printed:
     """Whole units of money, or three digits of a small sum."""
-    return fixed(value, 0) if 100 <= abs(value) < 1e15 else number(value)
+    return fixed(value, 0) if wording.MIN_WHOLE_AMOUNT <= abs(value) < 1e15 else number(value)
 
 
 def percent(share: float) -> Printed:
     """Never rounded to all or none."""
-    text = "<1%" if 0 < share < 0.01 else ">99%" if 0.99 < share < 1 else f"{share:.0%}"
+    text = wording.percent(share, under="<", over=">")
     return Printed(text if math.isfinite(share) else MISSING, share)
 
 

@@ -6,7 +6,7 @@ from locum.decision.intervals import MAX_TRUSTED_SD, TOLERATED_SD
 from locum.decision.samples import Samples
 from locum.emulators.gp.sample_paths import BOUND_IN_SD
 from locum.problem.errors import listed
-from locum.workflows.cea.checks import amount
+from locum.problem.wording import amount
 from locum.workflows.cea.intervals import interval_errors
 from locum.workflows.cea.questions import Questions
 from locum.workflows.result import Result

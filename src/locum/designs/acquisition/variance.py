@@ -6,8 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from locum.designs.acquisition.lookahead import AcquisitionContext, Criterion, Lookahead, Picks
-from locum.inference.bijectors import standard_scores
 from locum.inference.cut_error import moments_given_phi
+from locum.inference.moments import standard_scores
 from locum.problem.arrays import Array, Matrix, Vector
 
 REFERENCES = 400  # points over which a variance is averaged; time is proportional to their number

@@ -17,6 +17,7 @@ from locum.emulators.selection.cross_validation import CrossValidation, cross_va
 from locum.emulators.threads import one_thread
 from locum.emulators.transforms import InputWarp
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
+from locum.problem.marginals import Z_95
 
 # The share of the tolerance that a simpler family's largest left-out error may reach. The largest
 # error anywhere is often two or three times the largest at the runs.
@@ -27,7 +28,6 @@ MAX_EXACT_ERROR = 1e-6  # of an output's range: an error that no user would miss
 # than this share of the best family's error.
 MAX_EXCESS_ERROR = 0.02
 MIN_COVERAGE = 0.85  # of 95% intervals, below which a family is not preferred for being simple
-Z_95 = 1.96
 MAX_Z = 10.0  # sds: one error further out than this must not set the width of every interval
 MIN_WIDENING = 0.9  # a few folds may widen a family's own intervals, but narrow them little
 

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from locum.workflows.cea.checks import amount, percent, threshold
+from locum.problem.wording import amount, percent
+from locum.workflows.cea.checks import threshold
 from locum.workflows.cea.intervals import INCREMENTAL, NET_BENEFIT
 from locum.workflows.cea.subgroups import SUBGROUP
 

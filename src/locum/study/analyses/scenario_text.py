@@ -11,11 +11,12 @@ from locum.problem.categories import as_given, declared
 from locum.problem.errors import listed
 from locum.problem.runs import Runs
 from locum.problem.targets import Targets
+from locum.problem.wording import amount, percent
 from locum.study.analyses.input_table import in_words
 from locum.study.spec.definition import Definition
 from locum.study.spec.scenarios import Scenario
 from locum.study.verdicts import Findings
-from locum.workflows.cea.checks import amount, percent, threshold
+from locum.workflows.cea.checks import threshold
 from locum.workflows.input_effects import MISS
 from locum.workflows.scenarios import BASE, POOLED, SCENARIO
 from locum.workflows.scenarios.strategy import MIN_RUNS_A_SIDE

@@ -8,8 +8,9 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.special import chdtri, ndtri
 
-from locum.inference.bijectors import best_bijector, standard_scores
+from locum.inference.bijectors import best_bijector
 from locum.inference.cut import group_labels, prior_groups
+from locum.inference.moments import standard_scores
 from locum.problem.arrays import Mask, Matrix, Vector
 from locum.problem.categories import input_of
 from locum.problem.errors import listed

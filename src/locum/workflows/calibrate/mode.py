@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from locum.inference.bijectors import standard_scores
 from locum.inference.mode import highest_density
+from locum.inference.moments import standard_scores
 from locum.inference.posterior import EmulatedPosterior
 from locum.problem.arrays import Matrix, Vector
 from locum.problem.categories import (

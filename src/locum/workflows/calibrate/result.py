@@ -20,6 +20,7 @@ from locum.inference.sampling import PosteriorSample
 from locum.inference.target_emulator import Layout, TargetEmulator
 from locum.inference.validation import Validation, validate
 from locum.problem.arrays import Matrix, Vector
+from locum.problem.marginals import Z_95
 from locum.problem.natural_range import NaturalRange, natural_ranges
 from locum.workflows.calibrate import checks, diagnostics
 from locum.workflows.calibrate.diagnostics import credible_interval, setting_columns
@@ -216,7 +217,7 @@ def _validation_tables(
         "r_squared": 1 - squared / np.where(varies, observed.var(axis=0), np.nan),
         "rmse": np.sqrt(squared),
         "error_in_se": validation.error_in_se,
-        "coverage": (np.abs(held.observed - held.predicted) <= 1.96 * sd).mean(axis=0),
+        "coverage": (np.abs(held.observed - held.predicted) <= Z_95 * sd).mean(axis=0),
         **relative_errors(observed, predicted),
     }
     near = np.isin(np.arange(len(sd)), validation.near)

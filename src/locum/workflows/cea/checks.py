@@ -21,11 +21,6 @@ MIN_QUOTED_SHARE = 0.001  # of EVPI, which is quoted to three digits; a smaller 
 MAX_REPEATED_SHARE = 0.1  # of the samples; so many copies understate the errors by about 10%
 
 
-def amount(value: float) -> str:
-    """Whole units of money, or three digits of a small sum."""
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-
-
 def threshold(wtp: float) -> str:
     return f"{wtp:,.12g}"
 
@@ -81,13 +76,6 @@ def cautions(
             f"is rough. Use {USUAL_SAMPLES:,} or more for figures that you publish."
         )
     return found + _repeats(samples) + _imprecise_figures(samples, tables) + _unclear_values(tables)
-
-
-def percent(share: float) -> str:
-    """Never rounded to all or none."""
-    if 0 < share < 0.01 or 0.99 < share < 1:
-        return "under 1%" if share < 0.5 else "over 99%"
-    return f"{share:.0%}"
 
 
 def _repeats(samples: Samples) -> list[str]:

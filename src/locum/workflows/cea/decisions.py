@@ -12,7 +12,8 @@ from locum.decision.net_benefit import Curves, net_benefit
 from locum.decision.samples import Samples
 from locum.problem.arrays import Vector
 from locum.problem.errors import listed
-from locum.workflows.cea.checks import amount, percent, threshold
+from locum.problem.wording import amount, percent
+from locum.workflows.cea.checks import threshold
 from locum.workflows.cea.questions import Questions
 from locum.workflows.cea.research import CLEAR_Z
 

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.special import softmax
 
 from locum.emulators.fitted import FittedEmulator
-from locum.inference.bijectors import standard_scores
 from locum.inference.error_model import ErrorModel
-from locum.inference.importance import Change, Weights, features, jackknife, moments, reweigh
+from locum.inference.importance import Change, Weights, features, jackknife, reweigh
+from locum.inference.moments import moments, standard_scores
 from locum.problem.arrays import Indices, Matrix, Vector
 from locum.problem.runs import LOST, Runs, can_be_fitted
 from locum.problem.space import Domain

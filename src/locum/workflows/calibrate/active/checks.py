@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from locum.designs.acquisition.batch import FailureProbability, pick
 from locum.designs.acquisition.lookahead import AcquisitionContext
 from locum.designs.acquisition.variance import local_variance_rule
-from locum.inference.bijectors import standard_scores
+from locum.inference.moments import standard_scores
 from locum.inference.posterior import EmulatedPosterior
 from locum.inference.smc import Tempered
 from locum.problem.arrays import Matrix, Vector

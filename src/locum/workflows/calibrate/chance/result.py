@@ -9,9 +9,9 @@ from numpy.random import Generator
 from scipy.special import logit
 
 from locum.emulators.realisations import SCALES, fit_probability
-from locum.inference.bijectors import standard_scores
 from locum.inference.emulator_error import EmulatorError
 from locum.inference.mode import highest_density
+from locum.inference.moments import standard_scores
 from locum.inference.observations import SIZE_RATIO
 from locum.inference.sampling import DRAWS, PosteriorSample
 from locum.inference.smc import resample
