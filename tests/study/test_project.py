@@ -245,6 +245,21 @@ def test_every_kind_of_change_is_paired(tmp_path):
     assert_matches_direct_runs(result, curved, held | {"uncertain": {}})
 
 
+@pytest.mark.parametrize("shares", [{1: 0.9, 2: 0.1}, {1: 0.7, 2: 0.1, 4: 0.2}])
+def test_a_scenario_may_give_a_category_other_probabilities(tmp_path, shares):
+    def model(p):
+        return {"y": p["a"] + 0.2 * p["b"] + p["dose"]}
+
+    parameters = {"a": NORMAL, "b": NORMAL, "dose": {"values": [1, 2, 4]}}
+    dose = {"values": list(shares), "probabilities": list(shares.values())}
+    study = study_of(model, tmp_path, parameters, scenarios={"other": {"set": {"dose": dose}}})
+    result = study.project()
+    assert result.trusted
+    assert_matches_direct_runs(result, model, {"base": {}, "other": {}})
+    exact = np.dot(*dose.values()) - 7 / 3
+    assert result.tables["differences"]["mean"].item() == pytest.approx(exact, abs=0.1)
+
+
 def test_a_budget_for_every_sample_runs_them_one_strategy_at_a_time(tmp_path):
     def model(p):
         return {"cost": p["a"], "effect": p["b"], "deaths": p["k"] * p["a"] * len(p["strategy"])}

@@ -30,6 +30,18 @@ def test_a_changed_distribution_keeps_its_quantile_and_the_rest_their_values():
     assert abs(np.corrcoef(new["d"], new["b"])[0, 1]) < 4 / np.sqrt(N)
 
 
+def test_a_discrete_input_takes_its_new_probabilities_and_changes_in_the_fewest_rows():
+    curve = {"values": ["a", "b"], "calibrate": False}
+    lag = {"low": 1, "high": 4, "integer": True, "calibrate": False}
+    base = {"curve": curve | {"probabilities": [0.7, 0.3]}, "lag": lag}
+    old, new = paired(base, {"curve": curve, "lag": lag | {"high": 3}})
+    first, error = next(name for name in old if name.startswith("curve")), 2 / np.sqrt(N)
+    assert new[first].mean() == pytest.approx(0.5, abs=error)
+    assert (new[first] != old[first]).mean() == pytest.approx(0.2, abs=error)
+    assert_allclose(np.bincount(new["lag"].astype(int))[1:] / N, 1 / 3, atol=error)
+    assert set(old["lag"] - new["lag"]) == {0, 1}
+
+
 @pytest.mark.parametrize("high", [0.5, 2.0])
 def test_a_constraint_cuts_the_scenario_as_it_would_cut_it_alone(high):
     old, new = paired({"a": UNIT, "b": UNIT}, {"b": UNIT | {"high": high}}, ["a < b"])

@@ -177,10 +177,11 @@ class PairedScenario:
     def method(self, names: tuple[str, ...]) -> SampleEmulation:
         """For its estimate and its checks. It varies the base case's inputs, and any new ones."""
         base, own, alone = self.pairing.base, self.pairing.domain, self.alone
-        live, fresh = {base.names[k] for k in self.base.live}, np.array(own.names)[self._is_fresh]
+        live = {base.names[k] for k in self.base.live}
+        fresh = np.array(own.names)[self.pairing.is_fresh]
         parameters = [each for each in base.prior.parameters if each.names[0] in live]
         parameters += [
-            replace(each, names=tuple(f"{name} in the scenario" for name in each.names))
+            replace(each, names=tuple(f"the scenario's {name}" for name in each.names))
             for each in own.prior.parameters
             if each.names[0] in fresh
         ]
@@ -314,16 +315,10 @@ class PairedScenario:
         rows = np.where(rows < 0, [crc32(x.tobytes()) % len(samples) for x in points], rows).astype(
             int
         )
-        return np.where(self._is_fresh, samples[rows], self.pairing.moved(points, self.seed))
-
-    @cached_property
-    def _is_fresh(self) -> Mask:
-        """The scenario's columns that are no function of the base case's point."""
-        twice = self.pairing.moved(self.base.sample.points[[0, 0]], self.seed)
-        return np.asarray(twice[0] != twice[1])
+        return np.where(self.pairing.is_fresh, samples[rows], self.pairing.moved(points, self.seed))
 
     def _inputs(self, base: Matrix, own: Matrix) -> Matrix:
-        return np.hstack([base[:, self.base.live], own[:, self._is_fresh]])
+        return np.hstack([base[:, self.base.live], own[:, self.pairing.is_fresh]])
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,15 @@
 """A scenario's parameter sample, paired row for row with the base case's.
 
 Differences between scenarios are then not sampling noise. An input that the scenario leaves alone
-keeps its value, and one with another distribution keeps its quantile. An input that had no
-distribution of its own in the base case is drawn afresh, and so is a posterior of the scenario's
-own, since two calibrations have no joint distribution.
+keeps its value, and one with another distribution keeps its quantile. A discrete value spans a
+range of quantiles, and one of those is drawn. An input that had no distribution of its own in the
+base case is drawn afresh, and so is a posterior of the scenario's own, since two calibrations have
+no joint distribution.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
@@ -52,6 +54,17 @@ class Pairing:
         """The scenario's columns for inputs that the base case holds."""
         return [k for k, name in enumerate(self.domain.names) if name in self.base.held]
 
+    @cached_property
+    def is_fresh(self) -> Mask:
+        """The scenario's columns that are no function of the base case's point."""
+        fresh = set(self.own_posterior or ())
+        for new in self.domain.prior.parameters:
+            was = self._was(new)
+            has_one_quantile = was and not (was.is_discrete or isinstance(was.distribution, Draws))
+            if not (self._keeps_value(new) or has_one_quantile):
+                fresh.update(new.free_names)
+        return np.array([name in fresh for name in self.domain.names])
+
     def as_base(self, points: Matrix) -> Matrix:
         """The scenario's points, with a column for each input that the base case varies."""
         inputs = self.domain.inputs(points)
@@ -67,24 +80,33 @@ class Pairing:
 
     def moved(self, points: Matrix, seed: int, blocks: int = 0) -> Matrix:
         """The scenario's point for each of the base case's. It may break a constraint."""
-        inputs, old = self.base.inputs(points), {p.names: p for p in self.base.prior.parameters}
-        found, posterior = dict[str, Vector](), self.posterior
+        inputs, found, posterior = self.base.inputs(points), dict[str, Vector](), self.posterior
         if self.own_posterior:
             rng = np.random.default_rng(run_seed(seed, [x[0] for x in posterior.values()]))
             rows = _posterior_rows(len(next(iter(posterior.values()))), len(points), blocks, rng)
             inputs |= {name: draws[rows] for name, draws in posterior.items()}
         for new in self.domain.prior.parameters:
-            was = None if new.names[0] in self.base_posterior else old.get(new.names)
-            if new.names[0] in posterior or (was and _are_alike(was, new)):
+            if self._keeps_value(new):
                 found |= {name: inputs[name] for name in new.free_names}
                 continue
-            if was and was.free_names == new.free_names and not isinstance(was.distribution, Draws):
-                unit = Prior((was,)).to_unit(np.column_stack([inputs[n] for n in was.free_names]))
-            else:  # seeded by name, so that scenarios which all vary this input share its draws
-                rng = np.random.default_rng(run_seed(seed, new.names))
-                unit = np.column_stack([_even(len(points), blocks, rng) for _ in new.free_names])
+            # Seeded by name, so that scenarios which all vary this input share its draws.
+            rng = np.random.default_rng(run_seed(seed, new.names))
+            unit = np.column_stack([_even(len(points), blocks, rng) for _ in new.free_names])
+            if (was := self._was(new)) and not isinstance(was.distribution, Draws):
+                unit = _quantiles(was, np.column_stack([inputs[n] for n in was.free_names]), unit)
             found |= zip(new.free_names, Prior((new,)).from_unit(unit).T, strict=True)
         return np.column_stack([found[name] for name in self.domain.names])
+
+    def _was(self, new: Parameter) -> Parameter | None:
+        """The base case's distribution of the same columns, unless a posterior has replaced it."""
+        if new.names[0] in self.base_posterior:
+            return None
+        same = (p for p in self.base.prior.parameters if p.names == new.names)
+        return next((each for each in same if each.free_names == new.free_names), None)
+
+    def _keeps_value(self, new: Parameter) -> bool:
+        was = self._was(new)
+        return new.names[0] in self.posterior or (was is not None and _are_alike(was, new))
 
     def _constrained(self, paired: ParameterSample, seed: int) -> ParameterSample:
         """A maximal coupling, where the scenario moves what the constraints rule out.
@@ -111,6 +133,15 @@ def _allows(domain: Domain, points: Matrix) -> Mask:
 
 def _are_alike(old: Parameter, new: Parameter) -> bool:
     return bool(old.identity()["distribution"] == new.identity()["distribution"])
+
+
+def _quantiles(parameter: Parameter, values: Matrix, uniform: Matrix) -> Matrix:
+    """They are uniform even for a discrete parameter: F(x⁻) + u P(x), with u from `uniform`."""
+    prior = Prior((parameter,))
+    unit = prior.to_unit(values)  # for a discrete value, the middle of its range
+    if parameter.is_discrete:
+        unit += (uniform - 0.5) * np.exp(prior.log_density(values))[:, None]
+    return unit
 
 
 def _even(n: int, blocks: int, rng: Generator) -> Vector:
