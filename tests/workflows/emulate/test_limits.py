@@ -51,3 +51,17 @@ def test_every_decade_of_a_wide_loguniform_is_within_the_tolerance(study):
     found, p = made.emulate(emulator="gp", tolerance=0.2, max_runs=60), np.geomspace(1e-9, 1, 500)
     error = np.abs(found.emulator.predict(p[:, None]).mean[:, 0] - model({"p": p})["y"]).max()
     assert found.trusted and error <= 0.2
+
+
+def test_a_budget_that_ends_before_the_best_setting_is_run_withholds_trust(study):
+    def model(p):
+        return {"y": p["a"] + p["b"], "cost": p["a"] ** 2 + 2 * p["b"] ** 2}
+
+    made, true_best = study(model, settings={"a": UNIT, "b": UNIT}), np.sqrt(0.3 * 1.5)  # Lagrange
+    keys = {"emulator": "gp", "tolerance": 0.01, "maximize": "y", "at_most": {"cost": 0.3}}
+    verdicts = []
+    for budget in range(24, 32):  # the last validation run is among these
+        found = made.emulate(**keys, max_runs=budget)
+        verdicts.append(found.trusted)
+        assert not found.trusted or found.best.set_index("name")["model"]["y"] > true_best - 0.01
+    assert verdicts[-1] and not verdicts[0]

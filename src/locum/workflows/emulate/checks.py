@@ -112,8 +112,8 @@ def coverage_check(fit: EmulationFit, advice: str) -> Check:
         where = f"{remote:.0%} of the domain lies far from all of them"
     else:
         return Check(name, True, "The runs are spread over the domain.")
-    advice = "Or narrow the ranges and constraints to where the runs are."
-    return Check(name, False, f"The runs leave a gap: {where}. {advice} {advice}")
+    advice += " Or narrow the ranges and constraints to where the runs are."
+    return Check(name, False, f"The runs leave a gap: {where}. {advice}")
 
 
 def later_check(error: float, count: int) -> Check:
@@ -215,6 +215,12 @@ def seed_check(fit: EmulationFit, other_seeds: Runs | None) -> Check:
 
 def goal_check(best: BestSetting, noisy: bool, advice: str) -> Check:
     name = "best setting"
+    if best.shortfall:
+        found = (
+            "The setting shown is the best that was run, but the emulator finds one that is better "
+            f"by {best.shortfall:.3g}, which no run has confirmed."
+        )
+        return Check(name, False, f"{found} {advice}")
     if best.confirmed:
         kept = "kept to the limits" + (", to within the noise of its runs" if noisy else "")
         return Check(name, True, f"The model was run at the best setting, and {kept}.")

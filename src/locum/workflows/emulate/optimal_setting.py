@@ -29,6 +29,7 @@ class BestSetting:
     real_mean: Vector  # over all their individuals; NaN if there is no run
     reachable: bool  # the emulator finds some setting within the limits
     confirmed: bool  # the real runs keep to them
+    shortfall: float  # by which the emulator's best beats this run, if that is over the tolerance
 
 
 def next_settings(fit: EmulationFit, state: EmulationState) -> Matrix:
@@ -62,6 +63,7 @@ def best_found(fit: EmulationFit, emulator: FittedEmulator, state: EmulationStat
     point, rivals, mean, sd = _search(fit)
     reachable = bool(goal.breach(mean, -CAUTION * sd, names) == 0)
     best_run = _best_run(fit, training, state)
+    shortfall = 0.0 if best_run is None else _shortfall(fit, best_run, mean)
     if best_run is not None or state.settings:
         point = np.array(state.settings[-1]) if best_run is None else best_run
     plausible = _plausible(fit, np.vstack([point, rivals]))
@@ -69,7 +71,21 @@ def best_found(fit: EmulationFit, emulator: FittedEmulator, state: EmulationStat
     mean, sd = prediction.mean[0], np.hypot(prediction.sd[0] * fit.widening, _seed_sd(fit))
     confirmed = best_run is not None
     real = _runs_at(training, point), _mean_at(training, point)
-    return BestSetting(point, plausible, mean, sd, *real, reachable or confirmed, confirmed)
+    verdict = reachable or confirmed, confirmed, shortfall
+    return BestSetting(point, plausible, mean, sd, *real, *verdict)
+
+
+def _shortfall(fit: EmulationFit, best_run: Vector, mean: Vector) -> float:
+    """`mean` is the prediction at the emulator's best setting.
+
+    Without noise, any run within the limits may be the best one. If the budget or the rounds ended
+    before a run at the emulator's best was confirmed, that is merely a run of the design.
+    """
+    goal, names = _goal(fit), fit.training.names
+    if fit.problem.noisy or goal.breach(mean, np.zeros_like(mean), names) > 0:
+        return 0.0
+    gap = float(goal.merit(mean, names) - goal.merit(_mean_at(fit.training, best_run), names))
+    return gap if gap > fit.tolerance[names.index(goal.output)] else 0.0
 
 
 def _seed_sd(fit: EmulationFit) -> Vector:
