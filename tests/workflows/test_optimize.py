@@ -230,3 +230,24 @@ def test_a_model_edited_during_the_job_outdates_its_result(project):
     edit = '    print("chatter")\n    with open("model.py", "a") as own:\n        own.write("#")'
     project.edit("model.py", '    print("chatter")', edit)
     assert "are outdated: the model changed" in project("optimize").stderr
+
+
+def test_an_earlier_run_between_whole_numbers_is_not_the_best_fit(study):
+    table, wide = targets(a=2.4, se=0.2), {"low": 0, "high": 5}
+    source = {"python": model, "version": "1"}
+    study(source, RANGES | {"a": wide}, table).optimize()
+    optimum = study(source, RANGES | {"a": wide | {"integer": True}}, table).optimize()
+    assert optimum.best.a[0] == 2
+
+
+def test_a_better_run_made_after_the_search_withdraws_trust(study):
+    def narrow_well(x):
+        return {"y": 2 + (x["a"] - 0.3) ** 2 - 2 * np.exp(-(((x["a"] - 0.97) / 0.002) ** 2))}
+
+    table = pd.DataFrame({"name": ["y"], "value": 0.4, "se": 0.7})
+    made = study(narrow_well, {"a": RANGES["a"]}, table)
+    assert made.optimize(method="residual").trusted
+    made.run(at=pd.DataFrame({"a": [0.97]}))
+    assert failed(made.optimize(method="residual")) == ["other minima"]
+    again = made.optimize(method="residual", seed=2)
+    assert again.trusted and again.best.a[0] == pytest.approx(0.97, abs=0.002)

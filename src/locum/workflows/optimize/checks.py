@@ -36,6 +36,7 @@ class BestPoint:
     minima: list[float]  # where each descent ended
     expected_decrease: float  # what a step nearby might still save
     nearest_failure: float  # in ranges
+    least_loss: float  # of any run, even one made after the search; infinite with noise
     size: int | None = None  # of each of those runs, if locum chose it
 
     @cached_property
@@ -54,6 +55,13 @@ class BestPoint:
         loss = self.objective.loss
         most = np.inf if self.size is None else loss(self.objective.errors)
         return float(min(loss(self.noise), most))
+
+    @property
+    def negligible_decrease(self) -> float:
+        """A saving in the loss that would not change a user's reading of the fit."""
+        of_errors = self.objective.loss(NEGLIGIBLE_ERROR_SHARE * self.objective.errors)
+        of_errors *= np.isfinite(self.z).all()
+        return max(MAX_DECREASE_SHARE * self.loss, self.noise_loss, float(of_errors))
 
     @property
     def met(self) -> bool:
@@ -104,7 +112,7 @@ def checks(
         _finished(point, stopped, options, budget),
         _fit(point, ranges),
         _nearby(point, options),
-        _other_minima(point),
+        _other_minima(point, options.more_runs(stopped, budget)),
     ]
     if options.stochastic and not options.common_seeds:
         found.append(_confirmed(point, options, options.more_runs(stopped, budget)))
@@ -147,8 +155,6 @@ def _fit(point: BestPoint, ranges: RangeFinding | None) -> Check:
 
 def _nearby(point: BestPoint, options: Options) -> Check:
     name = "better points nearby"
-    negligible = point.objective.loss(NEGLIGIBLE_ERROR_SHARE * point.objective.errors)
-    negligible *= np.isfinite(point.z).all()
     if point.met:
         return Check(name, True, "The targets are met, so no step would improve the fit.")
     if point.nearest_failure < MIN_FAILURE_DISTANCE:
@@ -158,9 +164,7 @@ def _nearby(point: BestPoint, options: Options) -> Check:
             "The model fails just beside the best point, which may be all that keeps the fit from "
             "improving. Mend it, or rule that region out with a constraint.",
         )
-    if point.expected_decrease <= max(
-        MAX_DECREASE_SHARE * point.loss, point.noise_loss, float(negligible)
-    ):
+    if point.expected_decrease <= point.negligible_decrease:
         return Check(name, True, "No small step would improve the fit noticeably.")
     finding = "The runs around the best point do not rule out a much better fit nearby."
     if options.method not in ("auto", "residual"):
@@ -168,10 +172,16 @@ def _nearby(point: BestPoint, options: Options) -> Check:
     return Check(name, False, finding)
 
 
-def _other_minima(point: BestPoint) -> Check:
+def _other_minima(point: BestPoint, advice: str) -> Check:
     name, minima = "other minima", np.array(point.minima)
     if point.met:
         return Check(name, True, "The targets are met, so no other minimum is noticeably lower.")
+    if point.loss - point.least_loss > point.negligible_decrease:
+        found = (
+            f"A run made since the search ended has a loss of {point.least_loss:.4g}, against "
+            f"{point.loss:.4g} for the fit shown."
+        )
+        return Check(name, False, f"{found} {advice}")
     discrete = point.objective.domain.prior.discrete
     if discrete.mask.all() and discrete.count <= MAX_CELLS:
         return Check(name, True, "A search that ends has tried every combination of values.")

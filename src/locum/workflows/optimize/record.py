@@ -142,6 +142,7 @@ class TrialTable:
         theta, settings = np.hsplit(runs.points(domain.names) + 0.0, [len(box.low)])
         alike = domain.at_held_values(runs)
         alike &= ((theta >= box.low) & (theta <= box.high)).all(axis=1)
+        alike &= domain.prior.discrete.allows(theta)
         # What a table lacks is no failure of the model.
         alike &= (runs.seeds != NO_SEED) | runs.usable(self.objective.fitted.outputs)
         if domain.individuals and (size := self.objective.only_size):

@@ -53,7 +53,7 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
         raise LocumError(f"No run inside the ranges has given every target's output yet.\n{advice}")
     row = int(trials.losses.argmin())
     if state.best is not None and (objective.noisy or outcome.stopped == CONVERGED):
-        row = record.first[np.array(state.best).tobytes()]
+        row = record.first.get(np.array(state.best).tobytes(), row)
     elif objective.individuals:
         row = method.fitted_row(state, record)
     confirming = (record.steps == state.confirming_step) & (state.best is not None)
@@ -79,8 +79,9 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
     nearest = float(np.abs(failed).max(axis=1).min(initial=np.inf))
     expected_decrease = min(expected_decrease, float(objective.loss(residuals)))
     size = int(record.sizes[used][0]) if objective.individuals else None
+    least = np.inf if objective.noisy else float(trials.losses.min())
     point = BestPoint(
-        objective, residuals, repeats, state.all_minima, expected_decrease, nearest, size
+        objective, residuals, repeats, state.all_minima, expected_decrease, nearest, least, size
     )
 
     outputs = record.outputs[used].mean(axis=0)
