@@ -138,3 +138,15 @@ def test_missing_and_damaged_files_are_explained(tmp_path):
             load_emulator(path)
     with pytest.raises(InputError, match="Check the path"):
         load_emulator(tmp_path / "absent.npz")
+
+
+def test_one_row_of_a_frame_is_matched_by_name():
+    runs = pd.DataFrame(np.random.default_rng(0).random((20, 2)), columns=["a", "b"])
+    emulator = fit_emulator(runs, runs["a"], "plain-linear")
+    assert emulator.predict(pd.Series({"b": 0.9, "a": 0.2})).mean == pytest.approx([0.2])
+    assert emulator.predict(pd.Series([0.2, 0.9])).mean == pytest.approx([0.2])
+
+
+def test_runs_at_a_single_point_give_their_mean_and_a_finite_sd():
+    found = fit_emulator(np.ones((5, 2)), np.arange(5.0)).predict(np.ones((1, 2)))
+    assert found.mean == pytest.approx([2], rel=0.3) and np.isfinite(found.sd).all()

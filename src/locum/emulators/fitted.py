@@ -131,6 +131,8 @@ class FittedEmulator:
         write_bytes(buffer.getvalue(), Path(path))
 
     def _points(self, X: Any) -> Matrix:
+        if _is_series(X) and {*map(input_of, self.input_names)} <= {*map(str, X.index)}:
+            X = X.to_frame().T  # one row of a frame
         unnamed = self.input_names == _numbered("x", len(self.input_names))
         if _is_frame(X) and (not unnamed or set(self.input_names) <= set(X.columns)):
             X = X.rename(columns=str)
@@ -230,6 +232,11 @@ def load_emulator(path: str | Path) -> FittedEmulator:
 def _is_frame(table: Any) -> bool:
     pandas = sys.modules.get("pandas")  # not imported for those who pass arrays
     return pandas is not None and isinstance(table, pandas.DataFrame)
+
+
+def _is_series(table: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(table, pandas.Series)
 
 
 def _numbered(stem: str, count: int) -> tuple[str, ...]:

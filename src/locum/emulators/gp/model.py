@@ -41,7 +41,7 @@ class Group:
         fit = self.fit
         z = fit.weights * np.sqrt(fit.left_out_variance)[:, None]
         seen = (z**2).mean(axis=0)
-        own, shrinkage = np.maximum(seen, fit.variance), SHRINKAGE + 1 / len(z)
+        own, shrinkage = np.maximum(seen, fit.variance), min(SHRINKAGE + 1 / len(z), 1)
         runs = fit.data.counts.sum()
         used = 2 + self.freedom_per_input * fit.hyper.inputs / independent_outputs(z)
         own = own * (runs + used) / max(runs - used, runs / 4)
