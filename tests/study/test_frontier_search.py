@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import locum
 from locum.problem.space import build_space
@@ -145,6 +146,22 @@ def test_a_limit_that_no_strategy_meets_gives_no_choice(tmp_path):
 def test_an_output_that_is_certain_may_equal_its_limit(tmp_path):
     result = study(tmp_path, at_most={"dose_given": 3}).frontier()
     assert result.trusted and chosen(result) == (3, "new")
+
+
+@pytest.mark.parametrize("seed", [3, 5])
+def test_runs_that_all_miss_a_rare_event_do_not_show_that_its_limit_is_met(tmp_path, seed):
+    def risky(x):
+        totals = {
+            "cost": 100 * x["dose"] + 10 * x["x"],
+            "effect": 0.02 * x["dose"] * (1 + 0.1 * x["y"]),
+        }
+        return totals | {"over": float(x["dose"] + 3 * x["x"] > 10)}
+
+    parameters = {name: {"distribution": "normal", "mean": 0, "sd": 1} for name in "xy"}
+    keys = {"wtp": 20_000, "at_most": {"over": 0.02}, "reference": {"dose": 0}}
+    own = {"settings": {"dose": SETTINGS["dose"]}, "frontier": keys, "seed": seed}
+    result = locum.Study(risky, parameters, out=tmp_path, quiet=True, **own).frontier(max_runs=160)
+    assert not result.trusted or stats.norm.sf((10 - result.best.dose[0]) / 3) <= 0.02
 
 
 def test_a_harm_is_lowered_and_a_budget_is_kept(tmp_path):

@@ -78,10 +78,9 @@ class FrontierFit:
             total += np.maximum(-limit.margin(means[own]) / _unit(self.run_means[own]), 0)[:, 0]
         return total
 
-    def exact(self, process: int) -> dict[float, float]:
-        """By a strategy's key, a limited output that its runs show to be free of uncertainty.
-
-        A count of rounds is one, and it may well equal its limit.
+    def constants(self, process: int) -> tuple[Vector, Vector, bool]:
+        """The keys of the strategies whose runs show no uncertainty in a limited output, its value
+        at each, and whether it has varied at any other. A count of rounds never varies.
         """
         values = self.outputs[process][:, 0]
         keys, first, own, counts = np.unique(keys_of(self.sites.x), True, True, True)
@@ -89,9 +88,10 @@ class FrontierFit:
         # One run of a strategy will do if repeats have never varied. Zeros show nothing of others.
         is_certain = not (self.sites.z.size or self.problem.stochastic)
         is_shown = is_certain or (counts[values[first] != 0] > 2).any()
-        if not (is_fixed.all() and is_shown):
+        has_varied = not is_fixed.all()
+        if has_varied or not is_shown:
             is_fixed &= (counts > 2) & (not self.problem.stochastic)
-        return dict(zip(keys[is_fixed], values[first][is_fixed], strict=True))
+        return keys[is_fixed], values[first][is_fixed], has_varied
 
 
 def _unit(values: Matrix) -> Vector:

@@ -15,6 +15,7 @@ from locum.problem.arrays import Indices, Mask, Matrix, Vector
 from locum.workflows.frontier.fit import FrontierFit
 
 AT_ONCE = 1024  # strategies, whose covariances with the runs then stay in the processor's cache
+BEYOND_DOUBT = 3.0  # sds between an output and its limit: the three-sigma convention
 
 
 @dataclass(frozen=True)
@@ -113,16 +114,29 @@ def survey(fit: FrontierFit, candidates: Matrix, dropped: Matrix) -> Survey:
     chunks = np.array_split(np.arange(len(x)), len(x) // AT_ONCE + 1)
     parts = zip(*(_predicted(fit, x[rows], noted[rows], leaders) for rows in chunks), strict=True)
     remoteness, benefits, spreads, limited, limited_sd = map(np.concatenate, parts)
-    for column in range(limited.shape[1]):
-        exact = fit.exact(1 + column)
-        rows = np.searchsorted(keys, list(exact))
-        limited[rows, column], limited_sd[rows, column] = list(exact.values()), 0.0
+    for column, name in enumerate(fit.problem.limited):
+        constant, values, has_varied = fit.constants(1 + column)
+        rows = np.searchsorted(keys, constant)
+        for limit in (each for each in fit.problem.limits if each.output == name and has_varied):
+            is_safe = _is_safe(limit, values, limited[rows, column], limited_sd[rows, column])
+            rows, values = rows[is_safe], values[is_safe]
+        limited[rows, column], limited_sd[rows, column] = values, 0.0
     is_open = np.ones(len(x), bool)
     if len(dropped):
         nearest = KDTree(np.vstack([known.x, fit.features(dropped)])).query(x)[1]
         is_open = nearest < len(known)
     found = remoteness, benefits, spreads, limited, limited_sd, is_open
     return Survey(fit, candidates, programmes, candidates[first], x, *found)
+
+
+def _is_safe(limit: OutputLimit, values: Vector, mean: Vector, sd: Vector) -> Mask:
+    """Whether `values`, on which each strategy's runs agree, may replace the emulator's `mean`.
+
+    The runs may all have missed a rare event, so they must not settle a limit that the emulator
+    doubts. The exception is a value that equals the limit, which no emulator could settle.
+    """
+    side = np.sign(limit.margin(values))
+    return np.asarray((side == 0) | (side * limit.margin(mean) > BEYOND_DOUBT * sd))
 
 
 def _leaders(fit: FrontierFit) -> Indices:
