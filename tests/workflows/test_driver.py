@@ -10,6 +10,7 @@ from locum.simulators.executor import InProcess
 from locum.simulators.spool import Spool
 from locum.store.ledger import Ledger
 from locum.store.records import Model, RunResult
+from locum.study.analyses import ANALYSES
 from locum.workflows.dispatch import FAILURES_AT_FIRST, Dispatcher
 from locum.workflows.driver import Plan, drive
 from locum.workflows.progress import Progress
@@ -41,16 +42,16 @@ class Bench:
         self.ledger, self.spool = Ledger(None), Spool(folder / "spool")
         self.model, self.calls = Model("m", "1", seeding, 99 * (seeding == "common")), []
 
-    def drive(self, strategy, budget=100, model=None, needs="y", name="", retry=False):
+    def drive(self, strategy, budget=100, model=None, needs="y", name="", retry=False, job="test"):
         def call(inputs, seed):
             outputs = model(inputs) if model else {"y": inputs["a"] ** 2}
             self.calls.append((inputs["a"], seed))
             return outputs
 
         with closing(InProcess(call, self.spool)) as executor:
-            job = Dispatcher(self.ledger, executor, self.spool, Progress(True), {needs: "row 2"})
+            calls = Dispatcher(self.ledger, executor, self.spool, Progress(True), {needs: "row 2"})
             plan = Plan(strategy, DOMAIN, 1, budget, 4, retry_failed=retry)
-            return drive(plan, self.ledger.begin("test", self.model, {"name": name}), job)
+            return drive(plan, self.ledger.begin(job, self.model, {"name": name}), calls)
 
 
 def test_raising_the_budget_bit_by_bit_changes_nothing(tmp_path):
@@ -159,3 +160,11 @@ def test_runs_are_proposed_beside_a_slow_one_unless_the_batch_is_set(tmp_path, o
     plan = Plan(Endless(), DOMAIN, 1, 30, 4, overlap=overlap)
     outcome = drive(plan, bench.ledger.begin("test", bench.model, {}), job)
     assert (executor.beside_slow, executor.ended, len(outcome.runs)) == (beside, 30, 30)
+
+
+@pytest.mark.parametrize("later", list(ANALYSES)[list(ANALYSES).index("psa") :])
+def test_a_job_that_is_run_again_ignores_the_runs_of_analyses_that_rest_on_it(tmp_path, later):
+    bench = Bench(tmp_path)
+    before = bench.drive(Wander(), 8).runs
+    bench.drive(Repeat(), job="verify psa" if later == "verify" else later)
+    assert_array_equal(bench.drive(Wander(), 8).runs.ids, before.ids)

@@ -35,7 +35,8 @@ _RUN = f"""SELECT id, status, seed,
     coalesce((SELECT min(step) FROM requests WHERE analysis = ? AND run = runs.id), {NO_STEP}),
     input_layout, inputs, output_layout, outputs, coalesce(seconds, 0) FROM runs"""
 _IS_REPLICATE = f"key GLOB '{REPLICATE}*'"
-_LATER = ("psa", "verify *", "dsa*", "scenarios*", "project*")  # patterns of commands
+# Patterns of the commands of the jobs that come after a calibration, and draw from its posterior.
+_LATER = ("psa", "dsa*", "scenarios*", "project*", "frontier*", "verify *")
 _NO_REPLICATE = f"(key IS NULL OR NOT ({_IS_REPLICATE} OR key GLOB '{PROBE}*'))"  # and no probe
 _TASK = "SELECT key, input_layout, inputs, seed, attempts FROM runs"
 # The clause on `analysis` is always true, but it lets SQLite use the index of requests.

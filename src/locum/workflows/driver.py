@@ -120,7 +120,7 @@ class Outcome:
 
 
 def _undisturbed(runs: Runs, ledger: Ledger, analysis: AnalysisRecord) -> Runs:
-    """Leave out the runs of a PSA or a verification, until a step of this analysis has seen them.
+    """Leave out the runs of a PSA or a later analysis, until a step of this one has seen them.
 
     So a command that is merely run again gives the very result that they rest on.
     """
