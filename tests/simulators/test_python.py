@@ -258,3 +258,26 @@ def test_time_spent_suspended_does_not_count_towards_a_timeout(tmp_path):
         (tmp_path / "resumed").touch()
         job.send_signal(signal.SIGCONT)
         assert job.stdout.read().strip() == "done"
+
+
+def test_a_masked_element_is_missing():
+    flat = flatten({"y": np.ma.log([-3.0, 1.0])})
+    assert math.isnan(flat["y_1"]) and flat["y_2"] == 0
+
+
+CHOICES = {
+    "variable": lambda first, second, used: lambda inputs: (first, second, used),
+    "list": lambda *all_three: reading(list(all_three)),
+    "nested": lambda *all_three: reading({k: {"rate": x} for k, x in enumerate(all_three)}),
+    "namespace": lambda a, b, c: reading(types.SimpleNamespace(a=a, b=b, c=c)),
+}
+
+
+@pytest.mark.parametrize("holder", CHOICES)
+@pytest.mark.parametrize("make", [np.ones, lambda k: (np.exp, np.log)[k - 1], stats.gamma])
+def test_a_function_changes_with_its_choice_among_values_that_it_reads_anyway(holder, make):
+    def contents(choice):
+        options = make(1), make(2)
+        return function_contents(CHOICES[holder](*options, options[choice]))
+
+    assert contents(0) == contents(0) != contents(1)

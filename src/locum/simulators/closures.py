@@ -15,7 +15,7 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -28,11 +28,19 @@ LIBRARY_FOLDERS = (
     *site.getsitepackages(),
 )
 LOGGING_METHODS = {"append", "add", "extend"}  # methods by which a model keeps a log of its calls
+EMPTY_TUPLE = ()  # Python has only one, so it recurs by no choice of the user's
 # The state of these modules' objects changes as they are used, and is no part of the model.
 STATEFUL_MODULES = (
     *("random", "numpy.random", "itertools", "logging", "_io", "tqdm", "matplotlib"),
     *("threading", "queue", "multiprocessing", "concurrent", "unittest"),
 )
+
+
+class _Variable(NamedTuple):
+    """A name that a function reads from outside itself, and its value."""
+
+    name: str
+    value: Any
 
 
 def function_contents(function: Any) -> list[bytes]:
@@ -45,15 +53,38 @@ def function_contents(function: Any) -> list[bytes]:
         ) from None
 
 
-def _walk(value: Any, seen: dict[int, Any]) -> Iterator[str | bytes]:
+def _walk(value: Any, seen: dict[Any, Any], is_known: bool = False) -> Iterator[str | bytes]:
+    """An object is described once. Where it recurs it is given by its number, unless `is_known`.
+
+    It is known in a variable that was met before, among the inner parts of a library's object,
+    and as a function under its own name.
+    """
     if value is None or isinstance(
         value, str | bytes | int | float | range | np.generic | PurePath
     ):
         yield repr(value)
     elif id(value) not in seen:
-        seen[id(value)] = value  # held, so that its id is not given to another
+        seen[id(value)] = len(seen), value  # held, so that its id is not given to another
+        if isinstance(value, _Variable):
+            is_known = seen.setdefault((value.name, id(value.value)), value) is not value
+        is_known = is_known or _is_from_library(value) or _names_seen_function(value, seen)
         for part in _parts(value):
-            yield from [part] if isinstance(part, bytes) else _walk(part, seen)
+            yield from [part] if isinstance(part, bytes) else _walk(part, seen, is_known)
+    elif not (is_known or isinstance(value, ModuleType | type) or value is EMPTY_TUPLE):
+        yield f"object {seen[id(value)][0]}"
+
+
+def _names_seen_function(value: Any, seen: dict[Any, Any]) -> bool:
+    match value:
+        case tuple((str(name), FunctionType() as function)):
+            return function.__name__ == name and id(function) in seen
+    return False
+
+
+def _is_from_library(value: Any) -> bool:
+    module = type(value).__module__
+    is_standard = module.partition(".")[0] in sys.stdlib_module_names
+    return not is_standard and _installed(sys.modules.get(module)) and type(value) is not _Variable
 
 
 def _parts(value: Any) -> list[Any]:
@@ -165,8 +196,8 @@ def _function_parts(function: FunctionType) -> list[Any]:
     scope = function.__globals__
     read = {name: scope[name] for name in _names(function.__code__) if name in scope}
     read |= inspect.getclosurevars(function).nonlocals
-    values = {name: read[name] for name in sorted(read) if name not in accumulators}
-    return [code, function.__defaults__, function.__kwdefaults__, values]
+    variables = [_Variable(name, read[name]) for name in sorted(read) if name not in accumulators]
+    return [code, function.__defaults__, function.__kwdefaults__, *variables]
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -87,6 +87,8 @@ def _numbers(name: str, value: Any) -> Iterator[tuple[str, float]]:
         parts = value.items()
     elif getattr(value, "ndim", 0):  # the rows of a np.matrix would be matrices for ever
         numpy = sys.modules.get("numpy")
+        if numpy and isinstance(value, numpy.ma.MaskedArray):
+            value = numpy.where(value.mask, math.nan, value.data)
         parts = enumerate(numpy.asarray(value) if numpy else value, start=1)
     elif _is_sequence(value):
         parts = enumerate(value, start=1)
