@@ -157,3 +157,24 @@ def test_a_space_pasted_from_a_web_page_is_a_space(read):
 @pytest.mark.parametrize("name", ["£", "°C", "±2", "µg", "m²", "€ coût", "50–59"])
 def test_a_symbol_in_a_short_file_is_read_as_it_was_saved(read, name, encoding):
     assert read(f"{name}\n1.5\n".encode(encoding)).columns == (name,)
+
+
+@pytest.mark.parametrize(
+    ("cell", "number"),
+    [('" $(1,234.50)"', -1234.5), (" $-   ", 0), (" £-   ", 0), (" -   € ", 0), (" $ -  ", 0)],
+)
+def test_excels_accounting_format_reads_as_its_numbers(read, cell, number):
+    assert read(f"cost,effect\n{cell},1.5\n3,2.5\n").numbers("cost").tolist() == [number, 3]
+
+
+@pytest.mark.parametrize("copies", [5, 1500])
+@pytest.mark.parametrize("rows_before", [0, 100])
+def test_a_code_keeps_its_leading_zeros_in_a_table_of_any_length(read, copies, rows_before):
+    table = read("region,cost\n" + "10,0.5\n" * rows_before + "01,1.5\n1,2.5\n" * copies)
+    assert table.names("region")[-2:] == ["01", "1"]
+
+
+def test_a_strategy_called_none_may_stand_in_a_header(read):
+    rows = "".join(f"{k},1.5,2,3,4\n" for k in (1, 2, 3))
+    table = read(f"Sample,Cost,,QALY,\n,None,Drug,None,Drug\n{rows}")
+    assert table.columns == ("Sample", "Cost None", "Cost Drug", "QALY None", "QALY Drug")

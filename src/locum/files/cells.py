@@ -36,6 +36,9 @@ NUMBER_PARTS = re.compile(
     rf"([+-]?)(?:(?:{CURRENCY.pattern})\s*)?([+-]?)([\d.,'’\s]+)(?:[eE]([+-]?\d{{1,4}})\s*)?"
     rf"(%|{CURRENCY.pattern})?",
 )
+# Excel's Accounting format writes −5 as $(5), and 0 as a dash beside the currency.
+IN_BRACKETS = re.compile(rf"((?:{CURRENCY.pattern})?)\s*\(\s*(.*)\)")
+ACCOUNTING_ZERO = re.compile(rf"(?:{CURRENCY.pattern})\s*-|-\s*(?:{CURRENCY.pattern})")
 # A number such as 1,234, whose mark may separate either thousands or decimals.
 EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 MAX_NUMBER_LENGTH = 400  # any double can be written in fewer characters (the largest has 309)
@@ -95,9 +98,11 @@ def is_number(cell: Any) -> bool:
 
 def _parts(text: str) -> re.Match[str] | None:
     text = text.replace("−", "-").replace("–", "-").removeprefix("'")
-    if text.startswith("(") and text.endswith(")"):  # an accountant's negative
-        text = f"-{text[1:-1].strip()}"
-    parts = NUMBER_PARTS.fullmatch(text) if len(text) < MAX_NUMBER_LENGTH else None
+    if len(text) >= MAX_NUMBER_LENGTH:
+        return None
+    if negative := IN_BRACKETS.fullmatch(text):
+        text = f"-{negative[1]}{negative[2].strip()}"
+    parts = NUMBER_PARTS.fullmatch("0" if ACCOUNTING_ZERO.fullmatch(text) else text)
     return parts if parts and any(map(str.isdigit, parts[3])) else None
 
 

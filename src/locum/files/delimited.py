@@ -25,7 +25,8 @@ from locum.problem.errors import InputError
 
 DELIMITERS = "\t;|,"  # in order of preference: a comma may be a decimal mark
 MIN_FAST_ROWS = 1000  # a shorter table is read quickly enough cell by cell
-PLAIN_NUMBER = re.compile(r"(-?\d+(\.\d*)?([eE][+-]?\d+)?|NA)?")
+PADDED = r"0\d"  # starts a code such as 01, which would lose its zero as a number
+PLAIN_NUMBER = re.compile(rf"((?!{PADDED})-?\d+(\.\d*)?([eE][+-]?\d+)?|NA)?")
 COMMENTED_HEADER = re.compile(r"(?:#.*\n)*(# +).*\n[-+.\deE,;| \t]+(?:\n|$)")
 NUMBER_WITH_COMMA = re.compile(r"[-$£€]{0,2}\d+,\d+(\.\d+)?([eE][+-]?\d+)?\s?[%€]?")
 # Spreadsheets write tabs in every country, so tabs say nothing of the decimal mark.
@@ -185,20 +186,8 @@ def _plain_grid(
     if not USUAL_MARK.get(delimiter, ".") and "." not in map(decimal_mark, cells):
         return None
     numeric = [all(map(PLAIN_NUMBER.fullmatch, cells)) for cells in zip(*early, strict=True)]
-    empty = delimiter * 2
-
-    def with_nan(line: str) -> str:
-        cells = zip(line.split(delimiter), numeric, strict=True)
-        marked = ["nan" if number and cell in ("", "NA") else cell for cell, number in cells]
-        if not line.strip(delimiter):
-            raise ValueError("an empty row")
-        return delimiter.join(marked)
-
     body = lines[header[0] :]
-    with_nans = (
-        with_nan(line) if "NA" in line or empty in f"{delimiter}{line}{delimiter}" else line
-        for line in body
-    )
+    with_nans = _with_nans(body, delimiter, numeric)
     kinds = [("", float if number else object) for number in numeric]
     try:
         records = np.loadtxt(with_nans, kinds, comments=None, delimiter=delimiter, quotechar='"')
@@ -212,3 +201,19 @@ def _plain_grid(
     }
     row_names = list(columns.pop("", ()))
     return Grid(columns, range(header[0] + 1, len(lines) + 1), row_names=row_names)
+
+
+def _with_nans(lines: Sequence[str], delimiter: str, numeric: list[bool]) -> Iterator[str]:
+    """The lines, with nan for each missing number. Raises ValueError at one that is not plain."""
+    empty, padded = delimiter * 2, re.compile(f'{re.escape(delimiter)}[ "]*{PADDED}')
+    for line in lines:
+        enclosed = f"{delimiter}{line}{delimiter}"
+        if "NA" not in line and empty not in enclosed and not padded.search(enclosed):
+            yield line
+            continue
+        cells = list(zip(line.split(delimiter), numeric, strict=True))
+        if not line.strip(delimiter) or padded.search(
+            "".join(delimiter + cell for cell, is_numeric in cells if is_numeric)
+        ):
+            raise ValueError("an empty row, or a code among numbers")
+        yield delimiter.join("nan" if number and x in ("", "NA") else x for x, number in cells)

@@ -68,8 +68,11 @@ def width_of(cells: Sequence[Any]) -> int:
 
 
 def could_be_header(cells: Sequence[Any]) -> bool:
-    """Whether the filled cells are words: no number, no estimate with its interval, and no NA."""
-    texts = filter(None, map(text_of, cells))
+    """Whether the filled cells are words: no number, no estimate with its interval, and no NA.
+
+    "None" is a word here, since it is a common name for a strategy.
+    """
+    texts = (text for text in map(text_of, cells) if text.casefold() not in ("", "none"))
     return not any(
         is_number(x) or is_missing(x) or is_error(x) or WITH_INTERVAL.match(x) for x in texts
     )
