@@ -40,6 +40,7 @@ order <- c(4, 2, 6, 1, 3, 5); treats <- c("A", "B"); bare <- function(x) unname(
 named <- function(x) `rownames<-`(as.matrix(x), letters[1:6])
 series <- function(k) data.frame(time = 1:2, value = k + 1:2, se = 0.1)
 keep(
+  windows = data.frame(age = rawToChar(as.raw(c(0x35, 0x30, 0x96, 0x35, 0x39, 0xe9))), n = 1),
   s4_frame = setClass("Runs", contains = "data.frame")(runs),
   two_costs = list(cost = cost, cost = cost * 2, effect = effect),
   twice = cbind(cost, cost), nested = nested, sorted_frame = cost[order, ],
@@ -145,3 +146,8 @@ def test_the_smoking_workspace_of_bcea():
     assert benefit.max(axis=1).mean() - benefit.mean(axis=0).max() == pytest.approx(45.77, abs=0.01)
     assert "cost_Self-help" in table.columns and "deviance" not in table.columns
     assert len(table.grid.parameters) == 75
+
+
+@pytest.mark.r
+def test_text_that_r_saved_in_windows_encoding_is_read_as_it_was_written(read):
+    assert read("windows.rds").texts("age") == ["50–59é"]

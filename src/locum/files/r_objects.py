@@ -7,6 +7,7 @@ import warnings
 from abc import abstractmethod
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -17,6 +18,8 @@ from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectInfo, RObjectType, 
 from rdata.parser._ascii import ParserASCII
 from rdata.parser._parser import Parser, get_altrep_name
 from rdata.parser._xdr import ParserXDR
+
+from locum.files.text import ANY_BYTES, decode
 
 START = re.compile(rb"(?:RD[XA][23]\r?\n)?([XA])\r?\n")  # of save() and saveRDS(): binary or text
 # A formula of n terms is nested n deep, and each level takes the parser up to five frames. They are
@@ -217,7 +220,13 @@ class _Converter:
 
 def _text(node: RObject) -> str | None:
     text = convert_char(node, default_encoding="utf-8")
-    return text.decode("cp1252", "replace") if isinstance(text, bytes) else text
+    return _unmarked_text(text) if isinstance(text, bytes) else text
+
+
+@lru_cache(maxsize=10_000)  # a column repeats its few labels
+def _unmarked_text(content: bytes) -> str:
+    """Older versions of R for Windows saved text in the system's encoding, without naming it."""
+    return decode(content, "A text in this file", ANY_BYTES)
 
 
 def _pairs(node: RObject | None) -> list[tuple[str | None, RObject]]:

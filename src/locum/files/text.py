@@ -18,6 +18,7 @@ from locum.problem.errors import InputError, did_you_mean
 from locum.problem.limits import MEGABYTE, UNPACKED_SIZE, Limit
 
 ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # with more, £ is misread in short files
+ANY_BYTES = [*ENCODINGS, "latin_1"]  # for text that must not stop the reading of what is beside it
 DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ\x00": lzma.open,

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
-from locum.files.text import ENCODINGS, decode
+from locum.files.text import ANY_BYTES, decode
 from locum.problem.errors import InputError, listed
 from locum.simulators.serve import BadOutputs, named_twice
 
@@ -108,9 +108,9 @@ def read_answer(content: bytes, source: str) -> dict[str, Any]:
 
 
 def _as_text(content: bytes, source: str) -> str:
-    """Latin-1 reads any byte, so a log in a console's code page cannot hide the answer."""
+    """A log in a console's code page must not hide the answer."""
     try:
-        text = decode(content, source, [*ENCODINGS, "latin_1"])
+        text = decode(content, source, ANY_BYTES)
     except InputError:
         raise BadOutputs(f"What the program wrote to {source} is not text. Write UTF-8.") from None
     return TERMINAL_CODES.sub("", text)
