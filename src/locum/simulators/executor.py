@@ -103,7 +103,6 @@ def local_executor(work: Work, workers: int) -> Executor:
     """A worker makes the runs, so that a model which crashes Python costs only that run."""
     if work.simulator.lives_here and workers == 1 and work.timeout is None:
         return InProcess(WatchedModel(work), work.spool)
-
     return Pool(work, workers)
 
 

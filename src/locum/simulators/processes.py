@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -15,6 +16,7 @@ from locum.simulators.simulator import RunFailed, RunKilled
 # Sent by a user, a scheduler or the system when memory runs out. A crash is the model's own.
 OUTSIDE_SIGNALS = ("SIGKILL", "SIGTERM", "SIGHUP", "SIGINT", "SIGXCPU")
 START_TOLERANCE_SECONDS = 2.0  # start times are read from a clock that can be adjusted
+ANSWER_SECONDS = 10  # a program tells its version in a moment; nothing must wait on a hung disk
 SHELL_OFFSET = 128  # a shell exits with this plus the signal that ended its program
 CONTROL_C_EXIT = 0xC000013A  # on Windows: Ctrl-C, a closed console, or the user logged off
 JOB_LIMITS, KILL_ON_JOB_CLOSE = 9, 0x2000  # JobObjectExtendedLimitInformation, and one of its flags
@@ -39,6 +41,23 @@ def exit_failure(program: str, status: int) -> RunFailed:
         return RunKilled(f"{program} was interrupted.")
     meaning = f", which a shell gives for {name}" * (failure is RunKilled)
     return failure(f"{program} exited with status {status}{meaning}.")
+
+
+def answer_of(command: list[str | Path], environment: dict[str, str]) -> str | None:
+    """What a program prints, or why it cannot start. None if it does not answer in time."""
+    try:
+        ended = subprocess.run(
+            command,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            env=environment,
+            timeout=ANSWER_SECONDS,
+        )
+    except subprocess.TimeoutExpired:
+        return None
+    except OSError as error:
+        return str(error.strerror)
+    return (ended.stderr + ended.stdout).decode(errors="replace")
 
 
 def module_paths() -> list[str]:

@@ -27,7 +27,7 @@ from locum.simulators.interpreters import (
     interpreter_environment,
     interpreter_place,
 )
-from locum.simulators.processes import APART, end_tree, exit_failure, module_paths
+from locum.simulators.processes import APART, answer_of, end_tree, exit_failure, module_paths
 from locum.simulators.simulator import (
     ENDED_WHILE_IDLE,
     OUT_OF_MEMORY,
@@ -39,8 +39,6 @@ from locum.simulators.simulator import (
     model_file,
 )
 from locum.simulators.streams import log_tail, prints_to_stderr, skip_to_answers, with_tail
-
-VERSION_SECONDS = 10  # the answer takes milliseconds; a result must not wait on a hung disk
 
 # What each model brought in when it was last tried, and the state of those files and its own. A
 # command asks several times, and each answer would cost the import of all the model's libraries.
@@ -301,16 +299,8 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
 
 def python_version(program: str) -> str:
     """Empty if that Python does not answer."""
-    with suppress(OSError, subprocess.TimeoutExpired):
-        said = subprocess.run(
-            [program, "--version"],
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=VERSION_SECONDS,
-            env=interpreter_environment(program),
-        )
-        return "".join(said.stdout.decode(errors="replace").partition("Python ")[2].split()[:1])
-    return ""
+    said = answer_of([program, "--version"], interpreter_environment(program)) or ""
+    return "".join(said.partition("Python ")[2].split()[:1])
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 import os
 import re
 import shutil
-import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,10 +17,11 @@ from locum.simulators.interpreters import (
     interpreter_environment,
     interpreter_place,
 )
+from locum.simulators.processes import answer_of
 
-ANSWER_SECONDS = 10  # R tells its version or its home in a moment; nothing must wait on a hung disk
 # A program that is not started from a terminal has none of these on its PATH.
 MAC_HOMES = ("/Library/Frameworks/R.framework/Resources", "/opt/homebrew", "/usr/local")
+PRINT_HOME = ("--vanilla", "--default-packages=NULL", "-e", "cat(R.home())")
 # R sets these for the programs that it starts. Another R would load its packages, and may crash.
 OF_ONE_R = re.compile(r"R_(HOME|LIBS(_USER|_SITE)?|ARCH|(SHARE|INCLUDE|DOC)_DIR)")
 
@@ -40,7 +40,7 @@ def find_r(place: str, interpreter: str | None = None, folder: Path = Path()) ->
     if program.stem.casefold() in R_CONSOLES:
         program = program.with_name(f"Rscript{program.suffix}")
     environment = _with_locale(interpreter_environment(str(program)))
-    said = _ask([program, "--version"], environment)
+    said = answer_of([program, "--version"], environment)
     if said is not None and not re.search("Rscript .*version|R scripting front-end", said):
         raise InputError(
             f'{interpreter_place(place)}: "{interpreter}" is not a working Rscript. Asked for its '
@@ -49,7 +49,7 @@ def find_r(place: str, interpreter: str | None = None, folder: Path = Path()) ->
         )
     if (home := environment.get("R_HOME")) and not program.is_relative_to(home):
         alone = {name: text for name, text in environment.items() if not OF_ONE_R.fullmatch(name)}
-        own = _ask([program, "--vanilla", "--default-packages=NULL", "-e", "cat(R.home())"], alone)
+        own = answer_of([program, *PRINT_HOME], alone)
         if own is not None and Path(own.rpartition("\n")[2]).resolve() != Path(home).resolve():
             environment = alone
     return Rscript(str(program), environment)
@@ -58,28 +58,11 @@ def find_r(place: str, interpreter: str | None = None, folder: Path = Path()) ->
 def r_version(rscript: Path | None = None) -> str:
     """Empty if R is not on this machine. Rscript answers without starting R."""
     try:
-        said = _ask([rscript or _installed("R"), "--version"], dict(os.environ))
+        said = answer_of([rscript or _installed("R"), "--version"], dict(os.environ))
     except InputError:
         return ""
     found = re.search(r"version (\d+(?:\.\d+)+)", said or "")
     return found[1] if found else ""
-
-
-def _ask(command: list[str | Path], environment: dict[str, str]) -> str | None:
-    """What a program prints, or why it cannot start. None if it does not answer in time."""
-    try:
-        ended = subprocess.run(
-            command,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            env=environment,
-            timeout=ANSWER_SECONDS,
-        )
-    except subprocess.TimeoutExpired:
-        return None
-    except OSError as error:
-        return str(error.strerror)
-    return (ended.stderr + ended.stdout).decode(errors="replace")
 
 
 def _installed(place: str) -> str:
