@@ -146,6 +146,7 @@ def test_the_fingerprint_covers_the_line_and_the_files_that_it_names(folder):
     ("line", "message"),
     [
         ("./absent {inputs}", "no program"),
+        (".\build.exe {inputs}", "backslash"),
         ("sh model.sh > out.txt", "no shell"),
         ("sh 'model.sh", "never closed"),
         pytest.param("./model.sh", "chmod", marks=posix),

@@ -15,6 +15,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from locum.files.paths import MISREAD_BACKSLASH
 from locum.problem.errors import InputError, did_you_mean
 from locum.simulators.answers import read_answer, read_printed
 from locum.simulators.processes import exit_failure
@@ -146,9 +147,7 @@ class CommandSimulator:
             )
         where, fix = "on the PATH or " if bare else "", "Build or install it, or correct the line."
         if re.search(r"\S[\b\f\t\r\n]\S", self.entry):
-            fix = (
-                "In double quotes, TOML takes \\b, \\n, \\r and \\t for other characters. Write /."
-            )
+            fix = f"In double quotes, {MISREAD_BACKSLASH}"
         raise InputError(
             f'{self.place}: there is no program "{word}" {where}in {self.folder}.\n{fix}'
         )
