@@ -189,3 +189,11 @@ def test_every_command_takes_the_shared_flags_and_an_output_may_share_a_name(pro
     for command in (["run", "--runs=8"], ["export"], ["status"], ["report"]):
         assert project(*command, *shared).exit_code == 0
     assert table(project("predict", points, *shared)).a_output[0] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "first"),
+    [("colorectal", "calibrate"), ("lung", "optimize"), ("five-state", "emulate")],
+)
+def test_a_copied_example_names_its_first_analysis(cli, tmp_path, name, first):
+    assert f"locum {first} " in cli("example", name, tmp_path).stdout

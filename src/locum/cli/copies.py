@@ -5,8 +5,10 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from locum.problem.errors import InputError, did_you_mean
+from locum.study.analyses import ANALYSES
 
 STARTER = Path(__file__).parent / "starter"
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -14,10 +16,18 @@ SOURCE = re.compile(r"(?i)\.(py|r|[ct]sv|txt|gz|xls[xmb]?|ods|rd[as]|rdata)([#:]
 
 
 def example_titles() -> dict[str, str]:
-    return {
-        study.parent.name: tomllib.loads(study.read_text(encoding="utf-8")).get("title", "")
-        for study in sorted(EXAMPLES.glob("*/study.toml"))
-    }
+    studies = sorted(EXAMPLES.glob("*/study.toml"))
+    return {study.parent.name: _keys(study).get("title", "") for study in studies}
+
+
+def first_analysis(study: Path) -> str:
+    """Of those that an example declares. Targets declare a calibration, which needs no table."""
+    declared = ["calibrate" if key == "targets" else key for key in _keys(study)]
+    return next(name for name in ANALYSES if name in declared)
+
+
+def _keys(study: Path) -> dict[str, Any]:
+    return tomllib.loads(study.read_text(encoding="utf-8"))
 
 
 def example_folder(name: str) -> Path:

@@ -21,9 +21,7 @@ def example(
             show(f"{known:<20}{title}")
         return
     study = copies.copy_study(copies.example_folder(name), folder or Path(name))
-    text = study.read_text(encoding="utf-8")
-    command = next((each for each in ("emulate", "optimize") if f"[{each}]" in text), "calibrate")
-    show(f"Copied {name}. Next: locum {command} {as_argument(study)}")
+    show(f"Copied {name}. Next: locum {copies.first_analysis(study)} {as_argument(study)}")
 
 
 def init(
