@@ -260,6 +260,18 @@ def test_a_scenario_may_give_a_category_other_probabilities(tmp_path, shares):
     assert result.tables["differences"]["mean"].item() == pytest.approx(exact, abs=0.1)
 
 
+def test_samples_that_a_scenario_leaves_as_they_were_do_not_pass_for_its_runs(tmp_path):
+    def model(p):
+        return {"y": 100 * p["q"] * p["k"] + 50 * p["r"]}
+
+    shares = {"distribution": "dirichlet", "alpha": {"p": 2, "q": 3, "r": 5}}
+    parameters = {"shares": shares, "x": NORMAL, "k": {"value": 1.0}}
+    keys = {"scenarios": {"either": {"set": {"k": {"low": 1, "high": 2, "integer": True}}}}}
+    result = study_of(model, tmp_path, parameters, project={"samples": 1024}, **keys).project()
+    assert result.trusted
+    assert_matches_direct_runs(result, model, {"base": {"k": 1.0}, "either": {}})
+
+
 def test_a_budget_for_every_sample_runs_them_one_strategy_at_a_time(tmp_path):
     def model(p):
         return {"cost": p["a"], "effect": p["b"], "deaths": p["k"] * p["a"] * len(p["strategy"])}

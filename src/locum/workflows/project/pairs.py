@@ -53,6 +53,7 @@ from locum.workflows.sample_emulation.strategy import (
     MIN_BATCH_SHARE,
     Exploration,
     SampleEmulation,
+    SampleEstimate,
 )
 from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Stop, Wait
 
@@ -212,7 +213,18 @@ class PairedScenario:
             is_free &= worth_repeating(individuals, self.base.runs.sizes, self._typical_size)
         return replace(pairs, steps=order), is_free
 
+    def telling(self, pairs: SampleRuns) -> SampleRuns:
+        """Without the pairs whose two runs have the same inputs, which show no difference."""
+        base = self.base.runs.points
+        alike = self._inputs(base, self._moved)[self._are_unmoved(base, self._moved)]
+        return pairs.take(rows_among(pairs.points, alike) < 0) if len(alike) else pairs
+
+    def lacking(self, pairs: SampleRuns) -> int:
+        """How many more pairs its first design needs."""
+        return min(MIN_RUNS, len(self._moved_samples)) - int(self.telling(pairs).worked.sum())
+
     def changes_nothing(self, pairs: SampleRuns) -> bool:
+        pairs = self.telling(pairs)
         if self.repeats is None or len(pairs) < self.repeats or not pairs.worked.all():
             return False
         own, base = np.hsplit(pairs.outputs, 2)
@@ -230,46 +242,68 @@ class PairedScenario:
             return Stop(CONVERGED, notes)
         free, samples = np.flatnonzero(is_free), method.sample.points
         candidates = self._inputs(self.base.runs.points, self._moved)[free]
-        n = max(n // self.alone.calls_per_point, 1)
-        n = n if self.alone.batch else max(n, int(MIN_BATCH_SHARE[method.stochastic] * len(known)))
-        missing = MIN_RUNS - known.worked.sum()
-        if missing > 0 and not known.worked.any() and len(known) >= FIRST_RUNS:
-            return Stop(BUDGET, notes)
-        if missing > 0:
-            is_test = len(known) < (self.repeats or 0)
-            count = (self.repeats or 0) - len(known) if is_test else missing
-            outputs = self.base.runs.outputs[free]
-            picks = rows_to_repeat(candidates, outputs, None, count) if len(free) else free
-            return self._move(free[picks], np.zeros(0, int), notes, rng)
+        if self.lacking(known) > 0:
+            return self._first_design(known, free, candidates, notes, rng)
         if len(wanted := method.sample.rows_for_tails(known.points, TAIL)):
             picks = rows_beyond(samples, known.points, candidates)
             return self._move(free[picks], wanted, notes, rng)
+        n = max(n // self.alone.calls_per_point, 1)
+        n = n if self.alone.batch else max(n, int(MIN_BATCH_SHARE[method.stochastic] * len(known)))
         with one_thread():
             found = method.estimate(known)
             errors = [bound.value for bound in found.bounds]
-            history = [*notes.get("history", ()), [known.calls.sum(), *errors]]
-            notes = {"history": history}
+            notes = {"history": [*notes.get("history", ()), [known.calls.sum(), *errors]]}
             if found.is_validated and all(b.is_within(AIM[found.fit.noisy]) for b in found.bounds):
                 ends = partial(rows_for_ends, found.fit, found.emulated, known.points)
                 if not len(wanted := ends(samples, long_tails=True)):
                     return Stop(CONVERGED, notes)
                 return self._move(free[ends(candidates, long_tails=True)], wanted, notes, rng)
-            assert isinstance(found.fit, ProjectionFit)
-            rows = rng.permutation(len(samples))[:CANDIDATES]
-            points = np.vstack([samples[rows], candidates])
-            is_pool = np.arange(len(points)) >= len(rows)
-            judged = found.fit.emulate(samples[rows], rng)
-            size = self._size(known, excess_of(found.bounds))
-            precision = np.append(
-                np.full(len(rows), size / known.usual or 1), self.base.runs.precision[free]
-            )
-            if len(free):
-                picks = least_error(found.fit, judged, points, is_pool, n, precision) - len(rows)
-                return self._move(free[picks], np.zeros(0, int), notes, rng)
-            is_new = rows_among(points, known.points) < 0  # the base case runs no sample twice
-            count = max(n, self._growth)
-            wanted = rows[least_error(found.fit, judged, points, is_new, count, precision)]
-        return self._move(free, wanted, notes, rng, size)
+            return self._refine(found, known, free, candidates, n, notes, rng)
+
+    def _first_design(
+        self, known: SampleRuns, free: Indices, candidates: Matrix, notes: Notes, rng: Generator
+    ) -> Propose | Stop:
+        """A few pairs come first, if they may show that the scenario changes nothing."""
+        tried = self.telling(known)
+        if not tried.worked.any() and len(tried) >= FIRST_RUNS:
+            return Stop(BUDGET, notes)
+        untested = (self.repeats or 0) - len(tried)
+        count, outputs = untested if untested > 0 else self.lacking(known), self.base.runs.outputs
+        picks = rows_to_repeat(candidates, outputs[free], None, count) if len(free) else free
+        wanted, samples = np.zeros(0, int), self.base.sample.points
+        if len(moved := self._moved_samples) < len(samples):  # so not any sample would do
+            wanted = moved[rows_among(samples[moved], self.base.runs.points) < 0][:count]
+        return self._move(free[picks], wanted, notes, rng)
+
+    def _refine(
+        self,
+        found: SampleEstimate,
+        known: SampleRuns,
+        free: Indices,
+        candidates: Matrix,
+        n: int,
+        notes: Notes,
+        rng: Generator,
+    ) -> Propose | Stop:
+        """The repeats that would most reduce the error, or else the best samples to ask for."""
+        assert isinstance(found.fit, ProjectionFit)
+        samples = found.emulated.points
+        rows = rng.permutation(len(samples))[:CANDIDATES]
+        points, judged = (
+            np.vstack([samples[rows], candidates]),
+            found.fit.emulate(samples[rows], rng),
+        )
+        size = self._size(known, excess_of(found.bounds))
+        precision = np.append(
+            np.full(len(rows), size / known.usual or 1), self.base.runs.precision[free]
+        )
+        if len(free):
+            is_repeat = np.arange(len(points)) >= len(rows)
+            picks = least_error(found.fit, judged, points, is_repeat, n, precision) - len(rows)
+            return self._move(free[picks], np.zeros(0, int), notes, rng)
+        is_new = rows_among(points, known.points) < 0  # the base case runs no sample twice
+        picks = least_error(found.fit, judged, points, is_new, max(n, self._growth), precision)
+        return self._move(free, rows[picks], notes, rng, size)
 
     def _move(
         self, rows: Indices, wanted: Indices, notes: Notes, rng: Generator, size: float = 0.0
@@ -316,6 +350,16 @@ class PairedScenario:
             int
         )
         return np.where(self.pairing.is_fresh, samples[rows], self.pairing.moved(points, self.seed))
+
+    @cached_property
+    def _moved_samples(self) -> Indices:
+        return np.flatnonzero(~self._are_unmoved(self.base.sample.points, self.alone.sample.points))
+
+    def _are_unmoved(self, base: Matrix, own: Matrix) -> Mask:
+        """A discrete input that is drawn afresh often has the base case's value again."""
+        before, after = self.pairing.base.inputs(base), self.pairing.domain.inputs(own)
+        is_same = np.all([before[name] == after[name] for name in before], axis=0)
+        return np.asarray(is_same & self.pairing.is_fresh.any())
 
     def _inputs(self, base: Matrix, own: Matrix) -> Matrix:
         return np.hstack([base[:, self.base.live], own[:, self.pairing.is_fresh]])

@@ -125,8 +125,12 @@ def conclude_scenario(
     found, result = conclude(method, outcome, options)
     fit, samples = method.estimate(known).fit, method.sample.points
     unreached = rows_for_ends(fit, found, known.points, samples, long_tails=True)
-    check = _ends(len(unreached), options.more_runs(outcome.stopped, alone.budget))
-    result = _with_incomplete(result.adding([check], _no_change(known)), alone, chosen)
+    advice = options.more_runs(outcome.stopped, alone.budget)
+    checks, telling = [_ends(len(unreached), advice)], strategy.telling(known)
+    if strategy.lacking(known) > 0 and len(telling) < len(known):
+        finding = f"Only {telling.worked.sum()} of its runs have other inputs than the base case's."
+        checks.append(Check("number of runs", False, f"{finding} {advice}"))
+    result = _with_incomplete(result.adding(checks, _no_change(telling)), alone, chosen)
     return replace(
         _emulated(alone, alone.projection(chosen.names).columns, found, result), kind=PAIRED
     )
@@ -138,7 +142,7 @@ def _no_change(pairs: SampleRuns) -> list[str]:
         f"No output changed in {len(own)} pairs of runs, so every difference is given as zero. An "
         f"effect in fewer than about 3 samples in {len(own)} could have gone unseen."
     )
-    return [caution] * (len(own) < PLATEAU_RUNS and np.array_equal(own, base))
+    return [caution] * (0 < len(own) < PLATEAU_RUNS and np.array_equal(own, base))
 
 
 def _method_of(
