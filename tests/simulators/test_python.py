@@ -281,3 +281,50 @@ def test_a_function_changes_with_its_choice_among_values_that_it_reads_anyway(ho
         return function_contents(CHOICES[holder](*options, options[choice]))
 
     assert contents(0) == contents(0) != contents(1)
+
+
+IMPORTED = """RATE, CALLS = 1, 0
+PRICES = {"test": 10}
+SHARE = 0.5
+def simulate(inputs):
+    global CALLS
+    CALLS += 1
+    return {"y": 2 * SHARE * PRICES["test"]}
+"""
+
+
+@pytest.fixture
+def imported(tmp_path):
+    """Writes a module's file, and imports it afresh."""
+
+    def load(text):
+        (path := tmp_path / "own.py").write_text(text)
+        (module := types.ModuleType("own")).__file__ = str(path)
+        exec(compile(text, str(path), "exec"), vars(module))
+        return module
+
+    return load
+
+
+@pytest.mark.parametrize("through", [lambda own: own.simulate, reading])
+@pytest.mark.parametrize("edit", [("2 *", "30 *"), ("0.5", "0.75")])
+def test_an_edit_that_is_not_imported_yet_does_not_pass_for_the_new_model(imported, through, edit):
+    old, new = imported(IMPORTED), imported(IMPORTED.replace(*edit))
+    assert old.simulate({}) != new.simulate({})
+    assert function_contents(through(old)) != function_contents(through(new))
+
+
+def test_a_module_changes_with_a_constant_that_the_session_sets_and_not_with_calls(imported):
+    model = reading(own := imported(IMPORTED))
+    found = [function_contents(model)]
+    own.simulate({})
+    assert function_contents(model) == found[0]
+    own.SHARE = 0.25
+    found.append(function_contents(model))
+    own.PRICES["test"] = 20
+    assert found[0] != found[1] != function_contents(model)
+
+
+def test_two_lambdas_on_one_line_are_two_models():
+    low, high = (lambda inputs: {"y": 1}), (lambda inputs: {"y": 2})
+    assert function_contents(low) != function_contents(high)

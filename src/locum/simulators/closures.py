@@ -12,7 +12,9 @@ import site
 import sys
 import sysconfig
 import textwrap
+import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
@@ -107,7 +109,8 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, ModuleType):
         if _installed(value) or not (file := getattr(value, "__file__", None)):
             return [value.__name__, None]
-        return [value.__name__, Path(file).read_bytes().replace(b"\r\n", b"\n")]
+        content = Path(file).read_bytes().replace(b"\r\n", b"\n")
+        return [value.__name__, content, *_unlike_its_file(value, content)]
     if isinstance(value, type):
         if _installed(sys.modules.get(value.__module__)):
             return [value.__qualname__]
@@ -190,7 +193,10 @@ def _function_parts(function: FunctionType) -> list[Any]:
     code: Any
     try:
         code = textwrap.dedent(inspect.getsource(function))
-        accumulators = _accumulators(ast.parse(code))
+        accumulators = _accumulators(tree := ast.parse(code))
+        lambdas = sum(isinstance(node, ast.Lambda) for node in ast.walk(tree))
+        if (function.__name__ == "<lambda>" and lambdas > 1) or _is_outdated(function):
+            code = function.__code__  # the source is not this function's alone, or no longer is
     except (OSError, SyntaxError):  # typed at a prompt, or a lambda inside a longer line
         code, accumulators = function.__code__, set()
     scope = function.__globals__
@@ -198,6 +204,57 @@ def _function_parts(function: FunctionType) -> list[Any]:
     read |= inspect.getclosurevars(function).nonlocals
     variables = [_Variable(name, read[name]) for name in sorted(read) if name not in accumulators]
     return [code, function.__defaults__, function.__kwdefaults__, *variables]
+
+
+def _is_outdated(function: FunctionType) -> bool:
+    """Whether its file was edited after it was imported. A notebook's cell has no file."""
+    try:
+        content = Path(function.__code__.co_filename).read_bytes()
+    except OSError:
+        return False
+    return function.__code__ not in _compiled(content)
+
+
+@functools.lru_cache(maxsize=16)  # a model has a few files, each with many functions
+def _compiled(content: bytes) -> frozenset[CodeType]:
+    """The code of every function in a file."""
+    found: list[CodeType] = []
+    with suppress(SyntaxError, ValueError), warnings.catch_warnings(action="ignore"):
+        found.append(compile(content, "", "exec", dont_inherit=True))
+    for code in found:  # the list grows as it is read
+        found += [each for each in code.co_consts if isinstance(each, CodeType)]
+    return frozenset(found)
+
+
+def _unlike_its_file(module: ModuleType, content: bytes) -> list[Any]:
+    """A module's functions and constants that differ from its file, after an edit of either."""
+    try:
+        tree = ast.parse(content)
+    except (SyntaxError, ValueError):  # a compiled module, or an edit that is not finished
+        return []
+    members = [*vars(module).values()]
+    members += [x for kind in members if isinstance(kind, type) for x in vars(kind).values()]
+    own = (x for x in members if isinstance(x, FunctionType) and x.__globals__ is vars(module))
+    codes = [x.__code__ for x in own if x.__code__.co_filename == module.__file__]
+    unlike: list[Any] = [code for code in codes if code not in _compiled(content)]
+    for name, written in _constants(tree).items():
+        now = vars(module).get(name)
+        if type(now) is not type(written) or function_contents(now) != function_contents(written):
+            unlike.append(_Variable(name, now))
+    return unlike
+
+
+def _constants(tree: ast.Module) -> dict[str, Any]:
+    """The names that a file sets to a literal. An empty one is a cache or a log, to be filled."""
+    found = {}
+    for node in tree.body:
+        match node:
+            case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, value):
+                with suppress(ValueError, TypeError):
+                    found[name] = ast.literal_eval(value) if value else None
+    changing = {name for x in ast.walk(tree) if isinstance(x, ast.Global) for name in x.names}
+    changing |= _accumulators(tree)
+    return {k: x for k, x in found.items() if k not in changing and x not in (None, [], {})}
 
 
 def _names(code: CodeType) -> Iterator[str]:
