@@ -5,6 +5,7 @@ REPEATED <- c("wtp", "outcomes", "outputs", "format", "from", "group", "study", 
 PAIRS <- c("group", "study", "where", "label", "unit")  # written NAME=VALUE
 SWITCHES <- c("detach", "retry_failed", "quiet", "harm", "net_benefit")
 NEGATABLE <- c("discrepancy", "stepwise")  # FALSE overrides the study
+BY_OUTPUT <- c("tolerance", "resampling_threshold", "se_threshold")  # only a study names outputs
 RENAMED <- c(analysis = "for")  # which is a reserved word
 
 # The calling function's arguments that are not NULL, but for these.
@@ -22,6 +23,10 @@ flag_words <- function(flags) {
       return(if (value) paste0("--", flag) else if (name %in% NEGATABLE) paste0("--no-", flag))
     }
     if (name %in% PAIRS && !is.null(names(value))) value <- pair_words(name, value)
+    if (name %in% BY_OUTPUT && !is.null(names(value))) {
+      refuse("`", name, "` takes one value with no name, for every output. To give each output ",
+             "its own, write study(emulate = list(", name, " = ...)).")
+    }
     if (length(value) != 1 && !name %in% REPEATED) refuse("`", name, "` takes one value.")
     if (length(value)) paste0("--", flag, "=", value_words(value, name))
   }, names(flags), flags), use.names = FALSE)

@@ -46,6 +46,7 @@ stopifnot(
          "--study=t=normal:a:50,200:0.2:fixed_cost=500000")),
   refused(own$flag_words(list(max_runs = 1:2))),
   refused(own$flag_words(list(wtp = NA))),
+  refused(own$flag_words(list(tolerance = c(cost = 1)))),
   refused(own$flag_words(list(detach = "yes"))),
   refused(own$toml_lines(list(psa = list(wtp = NA)))),
   refused(own$toml_lines(list(labels = c(a = "x", a = "y")))),
