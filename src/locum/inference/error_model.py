@@ -89,7 +89,9 @@ class ErrorModel:
     def gaps(self, outputs: Array) -> Array:
         """Each output less its target, or less the nearest point of its range."""
         beyond = self.targets.beyond(outputs) * self.nominal_sd
-        return np.where(self.targets.is_range, beyond, outputs - self.centre)
+        return np.where(
+            self.targets.is_range, beyond, self.targets.as_shares(outputs) - self.centre
+        )
 
     @cached_property
     def nominal_sd(self) -> Vector:

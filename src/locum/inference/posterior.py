@@ -21,7 +21,8 @@ would not do, because the errors of dozens of outputs are correlated.
 The variance of an overdispersed count changes greatly over the outputs that it allows, so its entry
 in Σ̃ is taken at ẑ and not at the target. A range is no normal observation at all. It is left out of
 the formula, which is then multiplied by the probability that z lies in every range, given the
-other targets.
+other targets. A multinomial says nothing of its outputs' sum, so its ỹ is the observed shares of
+the sum that μ gives.
 """
 
 from dataclasses import dataclass, replace
@@ -41,7 +42,7 @@ from locum.inference.conditioning import (
 )
 from locum.inference.error_model import ErrorModel
 from locum.inference.target_emulator import TargetEmulator
-from locum.problem.arrays import Array, Matrix, Vector
+from locum.problem.arrays import Array, Mask, Matrix, Vector
 from locum.problem.prior import Prior
 
 MIN_LOG_LIKELIHOOD = -1e200  # stands for −∞, but is finite so that tempering can climb out of it
@@ -83,6 +84,33 @@ class EmulatedPosterior:
     def slope(self) -> Vector:
         """The derivative of each output in its latent value, at the target."""
         return self.target_emulator.transform.slope(self.observed)
+
+    @cached_property
+    def _is_share(self) -> Mask:
+        """The targets of multinomials, unless a discrepancy has them taken as normal."""
+        return self.error_model.targets.is_multinomial & (not self.error_model.discrepancy)
+
+    def _observed_beside(self, mean: Matrix) -> tuple[Array, Array]:
+        """`observed` and `slope`, with each multinomial's shares taken of the sum that μ gives."""
+        if not self._is_share.any():
+            return self.observed, self.slope
+        return self._shares_of(self._sums(mean))
+
+    def _sums(self, mean: Matrix) -> Matrix:
+        return self.error_model.targets.divisors(self.target_emulator.transform.inverse(mean))
+
+    def _shares_of(self, sums: Array) -> tuple[Array, Array]:
+        model, transform = self.error_model, self.target_emulator.transform
+        observed = transform.inside(model.centre * sums, model.nominal_sd * sums / 2)
+        return observed, transform.slope(observed) / sums
+
+    def typical_errors(self, states: Matrix) -> tuple[Vector, Vector]:
+        """Each target's standard error at these draws: in its output's units, and latent."""
+        sd = self.error_model.sd(self.typical_unknowns(states))[0]
+        if not self._is_share.any():
+            return sd, sd / self.slope
+        sums = np.median(self._sums(self.target_emulator.predict(self.split(states)[0])[0]), axis=0)
+        return sd * sums, sd / self._shares_of(sums)[1]
 
     def widened(self, widening: float) -> "EmulatedPosterior":
         return replace(self, target_emulator=self.target_emulator.widened(widening))
@@ -148,8 +176,9 @@ class EmulatedPosterior:
         A range has no variance of its own, and its distance is to its nearer end.
         """
         mean, scale = self.target_emulator.predict(theta)
-        error, residual = self.target_emulator.variance(scale), self.observed - mean
-        variance = error + self.error_model.variance(unknowns) / self.slope**2
+        observed, slope = self._observed_beside(mean)
+        error, residual = self.target_emulator.variance(scale), observed - mean
+        variance = error + self.error_model.variance(unknowns) / slope**2
         targets = self.error_model.targets
         if (rows := targets.is_overdispersed).any():
             variance[:, rows] = (error + self._count_noise(mean, error, unknowns))[:, rows]
@@ -274,9 +303,10 @@ class EmulatedPosterior:
         emulator, targets = self.target_emulator, self.error_model.targets
         if self._basis is not None:
             return self._basis.condition(self.observed, mean, scale[:, 0])
-        residual = self.observed - mean
+        observed, slope = self._observed_beside(mean)
+        residual = observed - mean
         varying = unknowns if self.error_model.dimension else unknowns[:1]
-        own = (self.error_model.sd(varying) / self.slope) ** 2
+        own = (self.error_model.sd(varying) / slope) ** 2
         if len(counts := np.flatnonzero(targets.is_overdispersed)):
             at_best = self._count_noise(mean, emulator.variance(scale), unknowns)
             own = np.where(targets.is_overdispersed, at_best, own)
@@ -285,9 +315,9 @@ class EmulatedPosterior:
             found = by_groups(emulator.blocks, mean, residual, scale[:, 0], own, *bounds)
         else:
             noise, error = self.noise(varying), emulator.covariance(theta, scale)
-            if len(counts):
+            if len(rows := np.flatnonzero(targets.is_overdispersed | self._is_share)):
                 noise = np.broadcast_to(noise, error.shape).copy()
-                noise[:, counts, counts] = own[:, counts]
+                noise[:, rows, rows] = own[:, rows]
             found = densely(mean, residual, error, noise, *bounds)
         standard = residual * (~targets.is_range / np.sqrt(own))
         if self._whitening is not None:
@@ -333,7 +363,8 @@ class EmulatedPosterior:
     def _basis(self) -> DiagonalBasis | None:
         """It exists only if Σ̃ is the same at every θ, and S is a sum of fixed matrices."""
         model = self.error_model
-        if model.dimension or self.has_ranges or model.targets.is_overdispersed.any():
+        varies = model.targets.is_overdispersed | self._is_share
+        if model.dimension or self.has_ranges or varies.any():
             return None
         return self.basis_at(np.zeros((1, 0)))
 

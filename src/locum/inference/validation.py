@@ -55,14 +55,14 @@ def nearest_targets(posterior: EmulatedPosterior, points: Matrix) -> Indices:
 
 def standard_errors(posterior: EmulatedPosterior, states: Matrix, points: Matrix) -> Matrix:
     """(points, outputs): the nearest target's standard error; infinite if there is none."""
-    sd = posterior.error_model.sd(posterior.typical_unknowns(states))[0]
+    sd = posterior.typical_errors(states)[0]
     return np.append(sd, np.inf)[nearest_targets(posterior, points)]
 
 
 def latent_errors(posterior: EmulatedPosterior, states: Matrix, points: Matrix) -> Matrix:
     """`standard_errors` on the emulator's latent scale."""
-    slope = np.append(posterior.slope, 1.0)[nearest_targets(posterior, points)]
-    return standard_errors(posterior, states, points) / slope
+    sd = posterior.typical_errors(states)[1]
+    return np.append(sd, np.inf)[nearest_targets(posterior, points)]
 
 
 def validate(posterior: EmulatedPosterior, states: Matrix) -> Validation:

@@ -255,6 +255,16 @@ class BetaBinomial:
         return m - self._best
 
 
+def group_sums(m: Array, same_group: Matrix) -> Array:
+    """What each output of a multinomial is divided by.
+
+    A group that is all zero is left as it is. `Extrapolated` raises its outputs to floors that are
+    in proportion to the counts, so as shares of their sum they would fit perfectly.
+    """
+    sums = m @ same_group
+    return np.where(sums <= 2 * MIN_RELATIVE_OUTPUT, 1.0, sums)
+
+
 @dataclass(frozen=True)
 class Multinomial:
     """The outputs of a group are divided by their sum, so they need not cover every category."""
@@ -273,7 +283,7 @@ class Multinomial:
         return (of_group / self.same_group.sum(axis=0) + of_row).sum()
 
     def _count_per_output(self, m: Array) -> Array:
-        return self._totals / np.maximum(m @ self.same_group, TINY)
+        return self._totals / group_sums(m, self.same_group)
 
     def deviance(self, m: Array) -> Array:
         return _count_deviance(self.events, m * self._count_per_output(m))

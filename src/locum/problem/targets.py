@@ -86,6 +86,26 @@ class Targets:
         return np.isin(self.likelihoods, OVERDISPERSED)
 
     @cached_property
+    def is_multinomial(self) -> Mask:
+        return self.likelihoods == MULTINOMIAL
+
+    @cached_property
+    def _same_multinomial(self) -> Matrix:
+        groups = np.array(self.groups)[self.is_multinomial]
+        return (groups[:, None] == groups).astype(float)
+
+    def divisors(self, outputs: Array) -> Array:
+        """For a multinomial target, the sum of its group's scaled outputs; for any other, one."""
+        rows, found = self.is_multinomial, np.ones(outputs.shape)
+        scaled = np.maximum(outputs[..., rows] * self.scale[rows], 0)
+        found[..., rows] = forms.group_sums(np.nan_to_num(scaled), self._same_multinomial)
+        return found
+
+    def as_shares(self, outputs: Array) -> Array:
+        """The outputs, with those of each multinomial divided by their sum, as its values are."""
+        return outputs / self.divisors(outputs) if self.is_multinomial.any() else outputs
+
+    @cached_property
     def is_estimated(self) -> Mask:
         """The overdispersed counts whose dispersion is not given."""
         return self.is_overdispersed & np.isnan(self.dispersion)
@@ -266,8 +286,7 @@ def _form(kind: str, rows: Targets) -> forms.Likelihood:
     elif kind in OVERDISPERSED:
         inner = overdispersed(rows, rows.dispersion)
     else:
-        groups = np.array(rows.groups)
-        inner = forms.Multinomial(rows.events, (groups[:, None] == groups).astype(float))
+        inner = forms.Multinomial(rows.events, rows._same_multinomial)
     return extrapolated(inner, rows)
 
 

@@ -96,12 +96,14 @@ def fit_table(
     targets: Targets, predictions: Matrix, ranges: Mapping[str, NaturalRange] | None = None
 ) -> pd.DataFrame:
     """`predictions` has a row of outputs for each posterior draw. Emulated ones need `ranges`."""
-    summary = credible_interval(predictions)
+    summary = credible_interval(targets.as_shares(predictions))
     if ranges is not None:
         for row, name in enumerate(targets.names):
+            if not targets.is_multinomial[row]:  # a share is not in its output's units
+                summary[:, row] = ranges[name].cut(*summary[:, row])
             # A model may give a negative rate elsewhere, but not where the likelihood allows it.
             allowed = likelihood_range(targets.take(np.array([row])))
-            summary[:, row] = allowed.cut(*ranges[name].cut(*summary[:, row]))
+            summary[:, row] = allowed.cut(*summary[:, row])
     mean, low, high = summary
     columns = {
         "name": targets.names,

@@ -1,4 +1,4 @@
-"""What ranges and overdispersed counts ask of a calibration, before it and after."""
+"""What ranges, overdispersed counts and multinomials ask of a calibration, before it and after."""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from locum.problem.arrays import Matrix, Vector
 from locum.problem.errors import InputError, listed
 from locum.problem.targets import BETA_BINOMIAL, RANGE_SDS, Targets
 from locum.workflows.options import Options
+from locum.workflows.result import Check
 
 NORMAL_RULES = ("posterior", "field")  # acquisition rules that are derived for normal errors
 # Below this, a rate's sd exceeds its mean, and most of a proportion's mass is near 0 and 1.
@@ -18,6 +19,9 @@ MIN_USUAL_DISPERSION = 1.0
 MIN_INSIDE_SHARE = 0.025  # of a prediction's draws; with fewer, its 95% interval misses the range
 # The factor on the emulator's sds before ranges are given up, as in the search for other regions.
 CAUTION = 3.0
+# By so much, a multinomial's outputs may miss a sum of one under a discrepancy. It allows for
+# shares that were rounded to two digits.
+MAX_SUM_GAP = 0.02
 REPLICATES = 2000  # of each count; they give the normal score of a usual one to 0.03
 
 
@@ -60,6 +64,19 @@ def rules_out_ranges(posterior: EmulatedPosterior, states: Matrix) -> bool:
     )
     worst = scores[:, posterior.error_model.targets.is_range].max(axis=1)
     return bool(worst.min() > CAUTION * RANGE_SDS)
+
+
+def share_checks(targets: Targets, predictions: Matrix) -> list[Check]:
+    """A discrepancy compares a multinomial's outputs with its shares, and not their own shares."""
+    gaps = np.median(np.abs(targets.divisors(predictions) - 1), axis=0)
+    if not len(rows := np.flatnonzero((gaps > MAX_SUM_GAP) & ~targets.validate)):
+        return []
+    finding = (
+        f"The outputs of the multinomial {listed(dict.fromkeys(targets.take(rows).groups))} do not "
+        "add up to one, and the discrepancy took that for misfit. Have the model return shares, or "
+        "leave out discrepancy."
+    )
+    return [Check("multinomial shares", False, finding, "setup")]
 
 
 def has_likelihood_columns(targets: Targets) -> bool:

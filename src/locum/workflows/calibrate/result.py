@@ -25,7 +25,7 @@ from locum.problem.natural_range import NaturalRange, natural_ranges
 from locum.workflows.calibrate import checks, diagnostics
 from locum.workflows.calibrate.diagnostics import credible_interval, setting_columns
 from locum.workflows.calibrate.discrete import value_checks
-from locum.workflows.calibrate.likelihood_checks import likelihood_cautions
+from locum.workflows.calibrate.likelihood_checks import likelihood_cautions, share_checks
 from locum.workflows.calibrate.mode import with_emulated_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.propagation import judge_over_propagated
@@ -136,6 +136,7 @@ def conclude(
         *checks.failure_checks(fit.failures, theta),
         *checks.flat_checks(problem.flat_outputs(training), advice),
         *rounding_checks(problem, training, emulator),
+        *(share_checks(targets, predictions) if problem.options.discrepancy else ()),
         checks.sampler_check(fit.sample),
         fit_check,
     )

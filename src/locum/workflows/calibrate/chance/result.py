@@ -123,7 +123,7 @@ def _with_realisations(
     table: pd.DataFrame, targets: Targets, fit: ChanceFit, rows: Indices
 ) -> pd.DataFrame:
     """The prediction is the realisations' mean and central 95%; z counts their sd and the error."""
-    outputs = pd.DataFrame(fit.runs.outputs[rows] * targets.scale)
+    outputs = pd.DataFrame(targets.as_shares(fit.runs.outputs[rows]) * targets.scale)
     observed = pd.DataFrame(fit.runs.observed[rows])
     gap, sd = observed.mean() - targets.value, observed.std()
     return table.assign(

@@ -5,10 +5,7 @@ import numpy as np
 from locum.problem.arrays import Matrix
 from locum.problem.errors import listed
 from locum.workflows.calibrate.checks import validation_finding
-from locum.workflows.calibrate.staged.fit import (
-    MIN_VALIDATION_RUNS,
-    StagedFit,
-)
+from locum.workflows.calibrate.staged.fit import MIN_VALIDATION_RUNS, StagedFit
 from locum.workflows.result import Check
 
 # In a target's standard errors: a run meets it within the first, and is ruled out beyond the
@@ -32,10 +29,7 @@ def validation_check(staged_fit: StagedFit, draws: Matrix, advice: str) -> Check
     if not len(validation):
         finding = f"The posterior has not had {MIN_VALIDATION_RUNS} validation runs. {advice}"
         return Check("fresh runs", False, finding)
-    target_emulator, theta = (
-        posterior.target_emulator,
-        validation.points[:, : len(posterior.prior.names)],
-    )
+    theta = validation.points[:, : len(posterior.prior.names)]
     gaps = np.abs(theta.mean(axis=0) - draws.mean(axis=0)) / np.maximum(draws.std(axis=0), 1e-300)
     if gaps.max() > max(MAX_SHIFT, MAX_SHIFT_Z / np.sqrt(len(validation))):
         finding = (
@@ -43,12 +37,10 @@ def validation_check(staged_fit: StagedFit, draws: Matrix, advice: str) -> Check
             f"{gaps.max():.1f} sd from it in {posterior.prior.names[gaps.argmax()]}. {advice}"
         )
         return Check("fresh runs", False, finding)
-    mean = target_emulator.predict(theta)[0]
-    errors = (
-        target_emulator.transform.inverse(mean)
-        - validation.outputs[:, target_emulator.layout.output]
-    )
-    errors = np.abs(errors) / posterior.error_model.nominal_sd
+    emulator = posterior.target_emulator
+    predicted = emulator.transform.inverse(emulator.predict(theta)[0])
+    real = validation.outputs[:, emulator.layout.output]
+    errors = np.abs(predicted - real) / posterior.typical_errors(draws)[0]
     return Check("fresh runs", True, f"{validation_finding(len(validation), errors)}.")
 
 
@@ -58,19 +50,15 @@ def other_regions_check(staged_fit: StagedFit, advice: str) -> Check:
     No run from the prior meets every target, but many meet each one. Those that the emulator
     would have put far from it, had they been left out, mark such a region.
     """
-    posterior, held = (
-        staged_fit.differentiable.posterior,
-        staged_fit.differentiable.emulator.held_out,
-    )
+    posterior = staged_fit.differentiable.posterior
+    held = staged_fit.differentiable.emulator.held_out
     target_emulator, error_model = posterior.target_emulator, posterior.error_model
-    real, predicted = (
-        np.abs(
-            target_emulator.transform.inverse(latent[:, target_emulator.layout.output])
-            - error_model.centre
-        )
-        / error_model.nominal_sd
-        for latent in (held.observed, held.predicted)
-    )
+
+    def distance(latent: Matrix) -> Matrix:
+        outputs = target_emulator.transform.inverse(latent[:, target_emulator.layout.output])
+        return np.abs(error_model.gaps(outputs)) / error_model.nominal_sd
+
+    real, predicted = distance(held.observed), distance(held.predicted)
     spread = (real**2).mean(axis=1) > FITTING_Z**2  # the others are in the posterior already
     fits = (real < FITTING_Z) & spread[:, None]
     missed = (fits & (predicted > RULED_OUT_Z)).sum(axis=0)

@@ -75,7 +75,8 @@ def fit_posterior(
     ) * posterior.slope
     order = np.argsort(np.linalg.norm(gap / problem.error_model.nominal_sd, axis=1))
     rows = order[: max(int(NEAR_SHARE * len(order)), MIN_NEAR_RUNS)]
-    target_sd = latent_errors(posterior, held.points[:1, :0], held.points[rows])
+    theta = held.points[rows, : len(posterior.prior.names)]
+    target_sd = latent_errors(posterior, theta, held.points[rows])
     found = (((held.observed - held.predicted)[rows] / target_sd) ** 2).sum()
     claimed = (np.diag(emulator.error) / target_sd**2).sum()
     return DifferentiablePosterior(

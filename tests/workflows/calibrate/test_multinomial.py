@@ -1,0 +1,65 @@
+"""A multinomial target sees only its outputs' shares, whatever they add up to."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from locum import Study
+from locum.problem.target_rows import build_targets
+
+EVENTS = np.array([300, 150, 100])
+TARGETS = pd.DataFrame(
+    {"name": list("xyz"), "events": EVENTS, "likelihood": "multinomial", "group": "stage"}
+)
+PRIORS = {name: {"low": -2, "high": 2} for name in "ab"}
+
+
+def shares(a, b):
+    odds = np.array([np.exp(a), np.exp(b + 0.3 * np.sin(2 * a)), np.ones_like(a)])
+    return odds / odds.sum(axis=0)
+
+
+def model(p):
+    total = p["total"] * (1 + p["swing"] * np.sin(2 * p["a"] + p["b"]))
+    return dict(zip("xyz", total * shares(p["a"], p["b"]), strict=True))
+
+
+@pytest.fixture
+def calibrate(tmp_path, monkeypatch):
+    monkeypatch.setattr("locum.study.session.write_report", lambda *_: None)
+
+    def run(total, swing=0.8, **options):
+        inputs = PRIORS | {"total": {"value": total}, "swing": {"value": swing}}
+        study = Study({"python": model, "version": "1"}, inputs, TARGETS, out=tmp_path, quiet=True)
+        return study.calibrate(max_runs=70, **options)
+
+    return run
+
+
+@pytest.mark.parametrize("total", [1e-4, 1000])
+def test_the_posterior_is_that_of_the_shares(calibrate, tmp_path, total):
+    grid = np.reshape(np.meshgrid(*[np.linspace(-2, 2, 401)] * 2), (2, -1))
+    log_likelihood = EVENTS @ np.log(shares(*grid))
+    weights = np.exp(log_likelihood - log_likelihood.max())
+    mean = np.average(grid, axis=1, weights=weights)
+    sd = np.sqrt(np.diag(np.cov(grid, aweights=weights)))
+
+    found = calibrate(total)
+    assert found.trusted
+    assert_allclose((found.draws[["a", "b"]].mean() - mean) / sd, 0, atol=0.15)
+    assert_allclose(found.draws[["a", "b"]].std(), sd, rtol=0.1)
+    fit = pd.read_csv(tmp_path / "calibrate" / "fit.csv")
+    assert_allclose(fit.predicted, EVENTS / EVENTS.sum(), atol=0.01)
+
+
+@pytest.mark.parametrize("total", [1, 0.5])
+def test_a_discrepancy_needs_outputs_that_add_up_to_one(calibrate, total):
+    checks = calibrate(total, swing=0, discrepancy=True).summary["checks"]
+    failed = [check["name"] for check in checks if not check["passed"]]
+    assert ("multinomial shares" in failed) == (total != 1)
+
+
+def test_outputs_that_are_all_zero_fit_worse_than_poor_shares():
+    zero, poor = build_targets(TARGETS).log_likelihood(np.array([[0, 0, 0], [0.01, 0.01, 0.98]]))
+    assert zero < poor
