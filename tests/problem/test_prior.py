@@ -161,3 +161,10 @@ def test_identity_follows_the_distribution_and_not_its_spelling():
 def test_a_bad_parameter_is_explained(family, keys, message):
     with pytest.raises(InputError, match=f"parameters.p: .*{message}"):
         prior_of(family, **keys)
+
+
+@pytest.mark.parametrize(("mean", "rate"), [(2, 2), (8, 0.5)])
+def test_the_mean_settles_whether_beta_is_a_rate_or_a_scale(mean, rate):
+    keys = {"distribution": "gamma", "alpha": 4, "beta": 2, "mean": mean}
+    (parameter,) = build_space({"a": keys}).parameters
+    assert (parameter.distribution.shape, parameter.distribution.rate) == (4, rate)

@@ -41,6 +41,8 @@ def our_keys(written: str, given: Mapping[str, Any]) -> dict[str, Any]:
         if was.setdefault(ours, theirs) != theirs and keys[ours] != given[theirs]:
             raise InputError(f"{was[ours]} and {theirs} both give {ours}, and differ. Keep one.")
         keys[ours] = given[theirs]
+    if family_named(written) == "gamma" and given.keys() & set(RATE_OR_SCALE):
+        keys.pop("mean", None)  # it has told a rate from a scale, and agrees with the one chosen
     return keys
 
 
