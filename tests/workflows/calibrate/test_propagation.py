@@ -160,3 +160,19 @@ def test_the_psa_keeps_to_the_targets_until_the_distribution_changes(tmp_path):
         load().report()
         summary = json.loads((load().out / "calibrate" / "summary.json").read_text("utf-8"))
         assert summary["trusted"] == trusted
+
+
+def with_counts(p):
+    return {"u": p["a"] + p["phi"], **{f"cases_{k}": 50 + 0.1 * p["a"] for k in range(12)}}
+
+
+def test_counts_that_the_model_misses_fail_although_the_other_targets_are_met(tmp_path):
+    """Their estimated dispersion covers the miss, so only the test of their level shows it."""
+    counts = {"likelihood": "negative-binomial", "exposure": 1}
+    rows = [{"name": f"cases_{k}", "events": 500 + 7 * (k % 3), **counts} for k in range(12)]
+    targets = pd.DataFrame([{"name": "u", "value": 1.5, "se": 0.1}, *rows])
+    inputs = pd.DataFrame(np.random.default_rng(0).uniform(-3, 3, (40, 2)), columns=["a", "phi"])
+    runs = inputs.assign(**with_counts(inputs))
+    study = Study({"runs": runs}, PRIORS, targets, out=tmp_path, quiet=True)
+    checks = study.calibrate(emulator="plain-linear").summary["checks"]
+    assert "fit to the targets" in [check["name"] for check in checks if not check["passed"]]

@@ -25,9 +25,17 @@ MIN_MET_SHARE, MAX_UNMET_SHARE = 0.05, 0.01
 
 
 def judge_over_propagated(
-    found: Result, fit_check: Check, posterior: EmulatedPosterior, sample: PosteriorSample
+    found: Result,
+    fit_check: Check,
+    misses_counts: bool,
+    posterior: EmulatedPosterior,
+    sample: PosteriorSample,
 ) -> Result:
-    """The result, with `fit_check` replaced by one over φ, and what else bears on φ's values."""
+    """The result, with `fit_check` replaced by one over φ, and what else bears on φ's values.
+
+    `misses_counts` says that `fit_check` failed on counts of estimated dispersion. The check over
+    φ cannot judge those, so that failure stands.
+    """
     prior, error_model = posterior.prior, posterior.error_model
     propagated = [name for each in prior.parameters if each.propagate for name in each.names]
     names, theta = listed(propagated), posterior.split(sample.states)[0]
@@ -40,8 +48,8 @@ def judge_over_propagated(
             "parameters no room. Those values are left out; to keep them, loosen the constraints."
         )
         found = found.adding(cautions=[caution])
-    if error_model.discrepancy or not error_model.targets.has_departures.any():
-        return found  # `fit_check` says why the fit is not judged
+    if misses_counts or error_model.discrepancy or not error_model.targets.has_departures.any():
+        return found
 
     label = group_labels(prior, theta)
     met = float((np.bincount(label, _meets_targets(posterior, theta)) > 0)[label].mean())

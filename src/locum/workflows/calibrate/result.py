@@ -25,7 +25,11 @@ from locum.problem.natural_range import NaturalRange, natural_ranges
 from locum.workflows.calibrate import checks, diagnostics
 from locum.workflows.calibrate.diagnostics import credible_interval, setting_columns
 from locum.workflows.calibrate.discrete import value_checks
-from locum.workflows.calibrate.likelihood_checks import likelihood_cautions, share_checks
+from locum.workflows.calibrate.likelihood_checks import (
+    likelihood_cautions,
+    share_checks,
+    systematic_misses,
+)
 from locum.workflows.calibrate.mode import with_emulated_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.propagation import judge_over_propagated
@@ -187,7 +191,8 @@ def conclude(
     )
     result = with_emulated_mode(result, posterior, states, fit.added_log_likelihood)
     if prior.propagated:
-        return judge_over_propagated(result, fit_check, posterior, fit.sample)
+        misses = systematic_misses(targets, estimated, predictions, diagnostics.MISFIT_CHANCE)
+        return judge_over_propagated(result, fit_check, bool(misses), posterior, fit.sample)
     return result
 
 
