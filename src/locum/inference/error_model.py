@@ -87,7 +87,7 @@ class ErrorModel:
         return len(self.noisy) + 2 * len(self.biased) + len(self.dispersed)
 
     def gaps(self, outputs: Array) -> Array:
-        """Each output less its target, or less the nearest point of its range."""
+        """Each output (or its share) less its target, or less the nearest point of its range."""
         beyond = self.targets.beyond(outputs) * self.nominal_sd
         return np.where(
             self.targets.is_range, beyond, self.targets.as_shares(outputs) - self.centre

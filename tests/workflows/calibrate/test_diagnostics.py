@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from locum.problem.space import build_space
 from locum.problem.target_rows import build_targets
 from locum.workflows.calibrate import diagnostics
+from locum.workflows.calibrate.likelihood_checks import likelihood_cautions
 
 PRIOR = build_space({name: {"low": 0, "high": 1} for name in ("p1", "p2")}).for_calibration().prior
 U, Z = np.random.default_rng(1).random((2, 3000)), np.random.default_rng(2).normal(size=(2, 3000))
@@ -80,3 +81,18 @@ def test_a_posterior_in_the_tail_of_an_unbounded_prior_is_not_said_to_meet_a_lim
     prior = build_space({"p1": normal, "p2": normal}).for_calibration().prior
     (found,) = diagnostics.cautions(prior, np.column_stack([2 + 0.02 * Z[0], 0.02 * Z[1]]), rng)
     assert "upper 5% of the prior of p1." in found
+
+
+def test_a_missing_output_that_only_validates_does_not_fail_the_ranges():
+    span = {"likelihood": "range", "low": 0, "high": 1}
+    targets = build_targets([{"name": "u", **span}, {"name": "v", "use": "validate", **span}])
+    predictions = np.tile([0.5, np.nan], (10, 1))
+    assert diagnostics.fit_check(targets, predictions, 1).passed
+    assert not likelihood_cautions(targets, targets, predictions)
+
+
+def test_a_weight_of_zero_is_said_to_leave_no_target_out():
+    rows = [{"name": "kept", "weight": 2}, {"name": "unwanted", "weight": 0}]
+    targets = build_targets([{"value": 1, "se": 1, **row} for row in rows])
+    (caution,) = likelihood_cautions(targets, targets, np.ones((10, 2)))
+    assert "unwanted" in caution and "kept" not in caution

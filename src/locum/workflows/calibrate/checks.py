@@ -16,6 +16,7 @@ from locum.problem.arrays import Matrix, Vector
 from locum.problem.errors import listed, never_zero
 from locum.workflows.calibrate.discrete import missing_runs
 from locum.workflows.calibrate.training_data import Failures, TrainingData
+from locum.workflows.options import Options
 from locum.workflows.result import Check
 
 # Emulator error, in posterior sds. The first is the accuracy that locum promises. A result that
@@ -171,6 +172,15 @@ def training_cautions(training: TrainingData) -> list[str]:
             "parameters, but do not rely on predictions there."
         )
     return found
+
+
+def unused_options(options: Options, method: str, *flags: str) -> list[str]:
+    """A caution for each of these flags that was set, since this method has no use for them."""
+    return [
+        f"--{flag} {chosen} had no effect, since the method {method} does not use it."
+        for flag in flags
+        if (chosen := getattr(options, flag)) != "auto"
+    ]
 
 
 def flat_checks(flat: list[str], advice: str) -> list[Check]:

@@ -12,8 +12,9 @@ from locum.problem.arrays import Matrix
 from locum.problem.errors import InputError, LocumError
 from locum.problem.runs import DONE, LOST, NO_SEED, Runs, can_be_fitted
 from locum.workflows.calibrate import diagnostics
+from locum.workflows.calibrate.checks import unused_options
 from locum.workflows.calibrate.imis import at_every_setting, observed_settings
-from locum.workflows.calibrate.likelihood_checks import range_finding
+from locum.workflows.calibrate.likelihood_checks import likelihood_cautions, range_finding
 from locum.workflows.calibrate.mode import with_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.design import rows_among
@@ -82,11 +83,8 @@ class Enumeration:
         return Propose(missing, notes) if len(missing) else Stop(CONVERGED, notes)
 
     def conclude(self, runs: Runs, notes: Notes, stopped: str, rng: Generator, say: Say) -> Result:
-        domain, targets, prior = (
-            self.problem.domain,
-            self.problem.targets,
-            self.problem.domain.prior,
-        )
+        domain, targets = self.problem.domain, self.problem.targets
+        prior = domain.prior
         runs, rows = self._found(runs)
         rows = rows.reshape(len(self._theta), -1)
         is_run = (rows >= 0).all(axis=1)
@@ -112,6 +110,8 @@ class Enumeration:
             diagnostics.fit_check(targets, outputs[picks], len(prior.parameters)),
         ]
         cautions = diagnostics.cautions(prior, theta[picks], rng)
+        cautions += likelihood_cautions(targets, targets, outputs[picks])
+        cautions += unused_options(self.problem.options, self.name, "acquisition")
         if failed := int((~worked).sum()) - lost:
             cautions.append(
                 f"The model fails at {failed} combination(s), which were given no probability. If "

@@ -25,6 +25,7 @@ from locum.problem.arrays import Matrix, Vector
 from locum.problem.errors import listed
 from locum.problem.limits import DESIGN_RUNS
 from locum.problem.runs import Runs
+from locum.workflows.calibrate.checks import unused_options
 from locum.workflows.calibrate.problem import CalibrationProblem, nearest_runs, pilot_posterior
 from locum.workflows.calibrate.result import PosteriorFit, conclude
 from locum.workflows.calibrate.rounding import rounding_cautions, rounding_first
@@ -87,6 +88,7 @@ class FixedDesign:
             emulator = fit.posterior.target_emulator.emulator
             cautions = rounding_cautions(self.problem, training, emulator)
             cautions += self._small_counts(training, emulator)
+            cautions += unused_options(self.problem.options, self.name, "acquisition")
             advice = rounding_first(self.problem, training, emulator, self._advice(fit, stopped))
             found = conclude(self.problem, fit, self.name, advice, rng)
         return replace(found, cautions=tuple(dict.fromkeys((*cautions, *found.cautions))))

@@ -28,7 +28,7 @@ from locum.problem.runs import DONE, LOST, NO_STEP, PENDING, Runs
 from locum.problem.space import Domain
 from locum.problem.targets import UNKNOWN, Targets
 from locum.workflows.calibrate import diagnostics
-from locum.workflows.calibrate.checks import lost_runs_check
+from locum.workflows.calibrate.checks import lost_runs_check, unused_options
 from locum.workflows.calibrate.likelihood_checks import likelihood_cautions
 from locum.workflows.calibrate.mode import with_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
@@ -252,6 +252,7 @@ class Imis:
         ]
         cautions = diagnostics.cautions(prior, theta, rng)
         cautions += likelihood_cautions(self.targets, self.targets, predictions)
+        cautions += unused_options(self.options, self.name, "emulator", "acquisition")
         errors = ~sample.possible & ~sample.lost
         if _unseen(sample, errors, prior.low >= 0) > MAX_UNSEEN_SHARE:
             cautions.append(

@@ -67,7 +67,7 @@ def rules_out_ranges(posterior: EmulatedPosterior, states: Matrix) -> bool:
 
 
 def share_checks(targets: Targets, predictions: Matrix) -> list[Check]:
-    """A discrepancy compares a multinomial's outputs with its shares, and not their own shares."""
+    """Under a discrepancy, a multinomial's outputs are not divided by their sum."""
     gaps = np.median(np.abs(targets.divisors(predictions) - 1), axis=0)
     if not len(rows := np.flatnonzero((gaps > MAX_SUM_GAP) & ~targets.validate)):
         return []
@@ -96,7 +96,7 @@ def range_finding(targets: Targets, predictions: Matrix) -> RangeFinding | None:
     """Whether any row of outputs satisfies all the fitted ranges, if there are any."""
     if not (fitted := targets.is_range & ~targets.validate).any():
         return None
-    beyond = np.nan_to_num(targets.beyond(predictions), nan=np.inf) * fitted
+    beyond = np.where(fitted, np.nan_to_num(targets.beyond(predictions), nan=np.inf), 0)
     if not beyond.any(axis=1).all():
         return RangeFinding(True, "Some parameters satisfy all the ranges.")
     best = np.abs(beyond).sum(axis=1).argmin()
@@ -175,7 +175,12 @@ def likelihood_cautions(targets: Targets, estimated: Targets, predictions: Matri
             f"{estimated.dispersion[is_wild].min():.2g}, so those counts say little. A model that "
             "cannot fit them would look the same. Check their units, and the fit in the report."
         )
-    inside = (targets.beyond(predictions) == 0).mean(axis=0)
+    if (unweighted := (targets.weight == 0) & ~targets.validate).any():
+        found.append(
+            f"The weight of {listed(labels[unweighted], 3)} is zero, but only `locum optimize` "
+            "uses weights. To keep a target out of a calibration, set its use to validate."
+        )
+    inside = (np.nan_to_num(targets.beyond(predictions)) == 0).mean(axis=0)
     if (missed := targets.is_range & targets.validate & (inside < MIN_INSIDE_SHARE)).any():
         found.append(
             f"The posterior misses the range of {listed(labels[missed], 5)}, kept for validation."
