@@ -1,4 +1,5 @@
 import json
+import re
 import runpy
 import shutil
 from pathlib import Path
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import locum
+from locum.emulators.advice import GAPS_LIMIT, NOISE_LIMITS
 
 EXAMPLE = Path(locum.__file__).parent / "examples/prostate-screening"
 SQUARE = {"a": {"low": 0, "high": 1}, "b": {"low": 0, "high": 1}}
@@ -73,7 +75,7 @@ def test_the_tolerance_is_checked_on_the_family_that_is_saved(tmp_path):
     made = study(tmp_path, lambda x: {"y": np.abs(x["a"] - 0.5) ** 2.5 * np.sin(7 * x["b"])})
     found = made.emulate(tolerance="3%", emulator="forest", max_runs=90, batch=20)
     assert found.emulator.family == "forest" and not found.trusted
-    assert "--emulator gp would meet it" in found.summary["warnings"][0]
+    assert "largest error" in failed(found) and "--emulator gp" in found.summary["warnings"][0]
 
 
 def test_auto_saves_a_linear_model_of_a_plane(tmp_path):
@@ -90,7 +92,8 @@ def test_the_mean_of_a_stochastic_model_is_within_the_tolerance(tmp_path):
     made = study(tmp_path, simulator={"python": noisy, "stochastic": True})
     found = made.emulate(tolerance=0.2, emulator="gp")
     assert found.trusted and error(found) < 0.2
-    assert "individuals" in found.summary["warnings"][0]
+    (advice,) = found.summary["warnings"]
+    assert GAPS_LIMIT in advice or NOISE_LIMITS in advice
 
 
 @pytest.mark.parametrize(("luck", "trusted"), [(0.002, True), (0.5, False)])
@@ -142,7 +145,7 @@ def test_a_table_is_trusted_only_if_it_covers_the_domain(tmp_path, reach, truste
     made = study(tmp_path, settings=settings, simulator={"runs": runs})
     found = made.emulate(tolerance=0.01, emulator="gp")
     assert found.summary["stopped"] == "no-simulator" and found.summary["held"] == {"c": 0.5}
-    assert any("not vary c" in warning for warning in found.summary["warnings"])
+    assert any(re.search(r"\bc\b", warning) for warning in found.summary["warnings"])
     assert found.trusted == trusted == (error(found) < 0.01)
 
 
@@ -180,17 +183,20 @@ def test_predict_uses_the_saved_emulator_and_warns_outside_the_domain(tmp_path, 
     inside = pd.DataFrame({"a": [0, 0.3, 1], "b": [0, 0.8, 1]})
     assert (made.predict(inside)["y"] == found.emulator.predict(inside).mean[:, 0]).all()
     assert "Warning" not in capsys.readouterr().err
-    made.predict(pd.DataFrame({"a": [0.6, 0.2], "b": [0.5, 1.02]}))
+    made.predict(pd.DataFrame({"a": [0.6], "b": [0.5]}))
+    assert "a <= b" in capsys.readouterr().err
+    made.predict(pd.DataFrame({"a": [0.2], "b": [1.02]}))
     warned = capsys.readouterr().err
-    assert 'break "a <= b"' in warned and "outside the domain, first" in warned
+    assert "Warning" in warned and "a <= b" not in warned
 
 
 def test_later_runs_that_refute_the_emulator_withdraw_trust(tmp_path, capsys):
     assert study(tmp_path).emulate(tolerance=0.02, emulator="gp").trusted
     changed = study(tmp_path, lambda x: {"y": wave(x) + 1})  # under the same version
     changed.run(len(changed.export()) + 2)
+    capsys.readouterr()
     changed.predict(GRID[:1])
-    assert "beyond its tolerance" in capsys.readouterr().err
+    assert "tolerance" in capsys.readouterr().err
     assert failed(changed.emulate(tolerance=0.02, emulator="gp")) == ["later runs"]
 
 

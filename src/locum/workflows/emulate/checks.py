@@ -8,10 +8,11 @@ from locum.emulators.rounding import MAX_NOISE, shows_its_noise, steps_shown_by_
 from locum.problem.arrays import Vector
 from locum.problem.errors import listed
 from locum.problem.runs import Runs
-from locum.workflows.emulate.fit import GP_FAMILIES, EmulationFit
+from locum.workflows.emulate.fit import GP_FAMILIES, STANDARD_ERRORS, EmulationFit, later_error
 from locum.workflows.emulate.optimal_setting import BestSetting
 from locum.workflows.emulate.state import EmulationState
 from locum.workflows.emulate.strategy import SEED_RUNS, meets_thresholds, min_runs
+from locum.workflows.emulate.training_data import EmulationRuns
 from locum.workflows.result import Check
 from locum.workflows.size_advice import size_advice
 
@@ -26,6 +27,29 @@ REMOTE_RATIO, MAX_REMOTE_SHARE = 2.0, 0.02
 # A gap between two seeds has √2 times the sd of one seed's bias, whose largest is some 2.5 sds.
 BIAS_PER_GAP = 2.5 / np.sqrt(2)
 ROUNDING_ERROR = 0.5  # in steps: how far a mean that rounding hides can lie from what the runs gave
+
+
+def accuracy_checks(
+    fit: EmulationFit,
+    training: EmulationRuns,
+    state: EmulationState,
+    from_table: bool,
+    other_seeds: Runs | None,
+    advice: str,
+) -> list[Check]:
+    """Every check but the goal's. `training` also has the runs made since the fit."""
+    found, failures = [bound_check(fit, advice)], failures_check(fit, from_table)
+    if from_table:
+        found += [left_out_check(fit, advice), failures, coverage_check(fit, advice)]
+    else:
+        found += [validation_check(fit, state, advice), failures]
+        found += [thresholds_check(fit, state, advice)] if fit.problem.thresholds else []
+    if later := len(training) - len(fit.training):
+        found.append(later_check(later_error(fit, training), later))
+    found += rounding_checks(fit)
+    if fit.problem.options.common_seeds:
+        found.append(seed_check(fit, other_seeds))
+    return found
 
 
 def bound_check(fit: EmulationFit, advice: str) -> Check:
@@ -237,4 +261,4 @@ def _is_rough(fit: EmulationFit, output: int) -> bool:
     if fit.problem.noisy or len(fit.training) < min_runs(fit.problem):
         return False
     at_runs = fit.gp_emulator.predict(fit.training.points).sd[:, output]
-    return bool(3 * np.median(at_runs) > MAX_NUGGET_SHARE * fit.tolerance[output])
+    return bool(STANDARD_ERRORS * np.median(at_runs) > MAX_NUGGET_SHARE * fit.tolerance[output])

@@ -16,8 +16,8 @@ import numpy as np
 
 from locum.designs import candidates as between
 from locum.designs.refining import ErrorMeasures, local_misfit, noise_share, resampling_range
-from locum.emulators.emulator import Emulator, per_output
-from locum.emulators.families import Hints, family_named
+from locum.emulators.emulator import Emulator, Hints, per_output
+from locum.emulators.families import family_named
 from locum.emulators.fitted import FittedEmulator
 from locum.emulators.gp.fitting import fit_gp
 from locum.emulators.gp.model import GaussianProcess
@@ -275,6 +275,16 @@ class EmulationFit:
 def beyond_noise(miss: Matrix, noise: Matrix, tolerance: Vector) -> Matrix:
     """The part of each error that a run's own noise cannot explain, over the tolerance."""
     return np.maximum(miss - NOISE_SDS * noise, 0) / tolerance
+
+
+def later_error(fit: EmulationFit, training: EmulationRuns) -> float:
+    """The largest error, over the tolerance, at runs in the domain that the fit has not seen."""
+    inside = fit.problem.contains(training.points)
+    if not len(later := training.take(inside & ~np.isin(training.ids, fit.training.ids))):
+        return 0.0
+    miss = np.abs(fit.emulator.predict(later.points).mean - later.values)
+    noise = fit.noise_sd(later.points, later.sizes)
+    return float(beyond_noise(miss, noise, fit.tolerance).max())
 
 
 def fit_emulation(

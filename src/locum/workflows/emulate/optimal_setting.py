@@ -69,10 +69,9 @@ def best_found(fit: EmulationFit, emulator: FittedEmulator, state: EmulationStat
     plausible = _plausible(fit, np.vstack([point, rivals]))
     prediction = emulator.predict(point[None])
     mean, sd = prediction.mean[0], np.hypot(prediction.sd[0] * fit.widening, _seed_sd(fit))
-    confirmed = best_run is not None
-    real = _runs_at(training, point), _mean_at(training, point)
-    verdict = reachable or confirmed, confirmed, shortfall
-    return BestSetting(point, plausible, mean, sd, *real, *verdict)
+    real, confirmed = (_runs_at(training, point), _mean_at(training, point)), best_run is not None
+    reachable |= confirmed
+    return BestSetting(point, plausible, mean, sd, *real, reachable, confirmed, shortfall)
 
 
 def _shortfall(fit: EmulationFit, best_run: Vector, mean: Vector) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from locum.decision.optimal_setting import Goal
 from locum.designs.extent import Extent
 from locum.designs.refining import DEFAULT_RULE
+from locum.emulators.families import FAMILIES
 from locum.problem.arrays import Mask, Matrix, Vector
 from locum.problem.individuals import Individuals
 from locum.workflows.options import Options
@@ -87,7 +88,7 @@ class EmulationProblem:
             return None
         if self.options.common_seeds:
             return self.individuals.high
-        return None if self.options.emulator.startswith(("auto", "gp")) else self.individuals.usual
+        return None if FAMILIES[self.options.emulator].weighs_runs else self.individuals.usual
 
     @property
     def shares_seeds(self) -> bool:

@@ -7,25 +7,26 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from locum.decision.optimal_setting import Goal
 from locum.designs.extent import Extent
+from locum.emulators.advice import runs_or_individuals
 from locum.emulators.network import network_details
+from locum.emulators.selection.comparison import compare
 from locum.problem.arrays import Matrix
-from locum.problem.categories import (
-    as_given,
-    categories_in,
-)
+from locum.problem.categories import as_given, categories_in
 from locum.problem.errors import InputError, LocumError, listed
 from locum.problem.individuals import size_span
 from locum.problem.runs import Runs
 from locum.workflows.emulate import checks, tables
-from locum.workflows.emulate.fit import EmulationFit, fit_emulation
-from locum.workflows.emulate.optimal_setting import best_found
+from locum.workflows.emulate.fit import EmulationFit, fit_emulation, later_error
+from locum.workflows.emulate.optimal_setting import BestSetting, best_found
+from locum.workflows.emulate.problem import EmulationProblem
 from locum.workflows.emulate.sensitivity import sensitivity
 from locum.workflows.emulate.state import RECENT_RUNS, EmulationState
-from locum.workflows.emulate.strategy import Emulate, is_validated, later_error, saved_fit
-from locum.workflows.emulate.training_data import EmulationRuns, read_failures, select_runs
+from locum.workflows.emulate.strategy import Emulate, is_validated, saved_fit
+from locum.workflows.emulate.training_data import EmulationRuns, select_runs
 from locum.workflows.result import Result
-from locum.workflows.strategy import Notes, Say
+from locum.workflows.strategy import BUDGET, CONVERGED, NO_SIMULATOR, Notes, Say
 
 MAX_IGNORED_NOISE = 0.05  # of the tolerance: Monte Carlo noise this small takes little from it
 MIN_RUNS = 3  # so that a fit which leaves one out still has a slope
@@ -50,32 +51,14 @@ def conclude(
 ) -> Result:
     problem, state = method.problem, EmulationState.read(notes)
     training = select_runs(problem, runs, tuple(state.outputs) if state.fitted else ())
-    advice = problem.options.more_runs(stopped, max(method.budget, int((runs.steps >= 0).sum())))
-    from_table = stopped == "no-simulator"
-    if stopped == "converged":  # a larger budget would not take it further
-        advice = "Run again with a slightly different --tolerance, which goes on from all the runs."
-        if problem.thresholds and not state.fitted:
-            advice = STOPPED_TOO_SOON
+    advice, from_table = _advice(method, runs, state, stopped), stopped == NO_SIMULATOR
     if len(training) < MIN_RUNS:
-        few = f"{len(training)} usable run(s) in the domain are too few to fit."
-        if len(training.failed):
-            advice = f"{len(training.failed)} gave no finite outputs; `locum export` shows them."
-        elif problem.individuals and not from_table:  # either budget may have stopped it
-            raise LocumError(f"{few} {advice}")
-        elif not from_table and (runs.steps >= 0).sum() < method.budget:
-            advice = "The domain has no other points, so `locum export` shows the whole model."
-        raise InputError(f"{few} {advice}")
+        raise _too_few_runs(method, runs, training, from_table, advice)
+
     say("Fitting the emulator")
-    state = state.having_seen(training, training.points[:0])
-    if from_table:
-        assumed = [[TABLE_WIDENING] * len(training.names)] * RECENT_RUNS
-        state = replace(state, fitted=None, z_scores=assumed)
-    fit = saved_fit(problem, training, state)
+    fit, state = _final_fit(problem, training, state, stopped)
     if not len(fit.candidates) and not len(training.failed):
         advice = "Every point of the domain has been run, so `locum export` shows the whole model."
-    state = state if state.fitted else state.having_fitted(fit)
-    if problem.thresholds and stopped == "budget" and is_validated(fit, state):
-        state = replace(state, fitted=fit.training.ids.tolist())  # only the thresholds are unmet
     written: dict[str, pd.DataFrame] = {}
     reasons: dict[str, str] = {}
     is_comparable = len(fit.training) >= MIN_RUNS_TO_COMPARE and fit.hints.is_plain
@@ -83,47 +66,20 @@ def conclude(
         say("Comparing the families")
         fit, written["families"], reasons = _simplest(fit, training, rng)
 
-    found = [checks.bound_check(fit, advice)]
-    if from_table:
-        found += [checks.left_out_check(fit, advice), checks.failures_check(fit, from_table)]
-        found.append(checks.coverage_check(fit, advice))
-    else:
-        found += [
-            checks.validation_check(fit, state, advice),
-            checks.failures_check(fit, from_table),
-        ]
-        found += [checks.thresholds_check(fit, state, advice)] if problem.thresholds else []
-    if later := len(training) - len(fit.training):
-        found.append(checks.later_check(later_error(fit, training), later))
-    found += checks.rounding_checks(fit)
-    if problem.options.common_seeds:
-        found.append(checks.seed_check(fit, other_seeds))
-    extent, through = problem.extent, _centre(problem.extent)
-    details: dict[str, Any] = _details(fit, from_table) | {"reasons": reasons}
-    if fit.other is not None and "families" in written:
-        chosen = written["families"].query("chosen")["family"]
-        details["emulator"]["family"] = ", ".join(dict.fromkeys(chosen))
+    found = checks.accuracy_checks(fit, training, state, from_table, other_seeds, advice)
+    through = _centre(problem.extent)
+    details = _details(fit, from_table, written.get("families")) | {"reasons": reasons}
     if training.sizes is not None:
         details["run_sizes"] = size_span(training.sizes)
         details["noise_size"] = int(fit.training.reference_size)
-    details["slices_through"] = as_given(dict(zip(extent.domain.names, through[0], strict=True)))
+    names = problem.extent.domain.names
+    details["slices_through"] = as_given(dict(zip(names, through[0], strict=True)))
     if problem.goal is not None:
         say("Finding the best setting")
-        failure_region = read_failures(extent, training, problem.repeats)
-        latest = fit_emulation(problem, training, failure_region, fit.widening) if later else fit
-        best = best_found(latest, fit.emulator, state)
+        best = best_found(_refitted(fit, training), fit.emulator, state)
         found.append(checks.goal_check(best, problem.repeats, advice))
         written["best"] = tables.best_table(fit, best)
-        details["goal"] = {
-            "output": problem.goal.output,
-            "maximize": problem.goal.maximize,
-            "at_most": dict(problem.goal.at_most),
-            "at_least": dict(problem.goal.at_least),
-            "runs": len(best.real),
-        }
-        ends = zip((each.name for each in extent.domain.settings), best.plausible[1], strict=True)
-        for name, own in categories_in(column for column, high in ends if high).items():
-            details["goal"].setdefault("plausible", {})[name] = list(own.values())
+        details["goal"] = _goal_details(problem.goal, problem.extent, best)
 
     say("Working out the sensitivity")
     written["sensitivity"], on_tails = sensitivity(fit, rng)
@@ -144,6 +100,65 @@ def conclude(
     )
 
 
+def _advice(method: Emulate, runs: Runs, state: EmulationState, stopped: str) -> str:
+    """How to get more runs. Once it has converged, a larger budget would not take it further."""
+    if stopped != CONVERGED:
+        budget = max(method.budget, int((runs.steps >= 0).sum()))
+        return method.problem.options.more_runs(stopped, budget)
+    if method.problem.thresholds and not state.fitted:
+        return STOPPED_TOO_SOON
+    return "Run again with a slightly different --tolerance, which goes on from all the runs."
+
+
+def _too_few_runs(
+    method: Emulate, runs: Runs, training: EmulationRuns, from_table: bool, advice: str
+) -> LocumError:
+    few = f"{len(training)} usable run(s) in the domain are too few to fit."
+    if len(training.failed):
+        advice = f"{len(training.failed)} gave no finite outputs; `locum export` shows them."
+    elif method.problem.individuals and not from_table:  # either budget may have stopped it
+        return LocumError(f"{few} {advice}")
+    elif not from_table and (runs.steps >= 0).sum() < method.budget:
+        advice = "The domain has no other points, so `locum export` shows the whole model."
+    return InputError(f"{few} {advice}")
+
+
+def _final_fit(
+    problem: EmulationProblem, training: EmulationRuns, state: EmulationState, stopped: str
+) -> tuple[EmulationFit, EmulationState]:
+    """The fit to be saved, and the state once it has seen the runs made since the last step."""
+    state = state.having_seen(training, training.points[:0])
+    if stopped == NO_SIMULATOR:
+        assumed = [[TABLE_WIDENING] * len(training.names)] * RECENT_RUNS
+        state = replace(state, fitted=None, z_scores=assumed)
+    fit = saved_fit(problem, training, state)
+    state = state if state.fitted else state.having_fitted(fit)
+    if problem.thresholds and stopped == BUDGET and is_validated(fit, state):
+        state = replace(state, fitted=fit.training.ids.tolist())  # only the thresholds are unmet
+    return fit, state
+
+
+def _refitted(fit: EmulationFit, training: EmulationRuns) -> EmulationFit:
+    """A fit that has seen every run, those at the best setting among them."""
+    if len(training) == len(fit.training):
+        return fit
+    return fit_emulation(fit.problem, training, fit.failure_region, fit.widening)
+
+
+def _goal_details(goal: Goal, extent: Extent, best: BestSetting) -> dict[str, Any]:
+    details: dict[str, Any] = {
+        "output": goal.output,
+        "maximize": goal.maximize,
+        "at_most": dict(goal.at_most),
+        "at_least": dict(goal.at_least),
+        "runs": len(best.real),
+    }
+    ends = zip((each.name for each in extent.domain.settings), best.plausible[1], strict=True)
+    if categories := categories_in(column for column, high in ends if high):
+        details["plausible"] = {name: list(own.values()) for name, own in categories.items()}
+    return details
+
+
 def _centre(extent: Extent) -> Matrix:
     """The middle of the domain; if that is not allowed, the nearest interior point. One row."""
     interior = extent.interior
@@ -159,8 +174,6 @@ def _simplest(
 
     So its choice replaces the GP only if it meets the same bound.
     """
-    from locum.emulators.selection.comparison import compare
-
     points, values, names = fit.training.points, fit.training.values, fit.training.names
     inputs, hints = fit.problem.extent.domain.names, fit.hints
     comparison = compare(points, values, hints, rng, inputs, names, fit.tolerance)
@@ -179,7 +192,7 @@ def _simplest(
     return fit, rows.assign(chosen=rows["family"] == "gp"), reasons
 
 
-def _details(fit: EmulationFit, from_table: bool) -> dict[str, Any]:
+def _details(fit: EmulationFit, from_table: bool, families: pd.DataFrame | None) -> dict[str, Any]:
     problem, names = fit.problem, fit.training.names
     domain = problem.extent.domain
     ranges = zip(domain.names, np.transpose(problem.extent.box), strict=True)
@@ -190,10 +203,13 @@ def _details(fit: EmulationFit, from_table: bool) -> dict[str, Any]:
         chosen["consecutive"] = problem.thresholds.consecutive
     if problem.initial_runs and not from_table:
         chosen["initial_runs"] = problem.initial_runs
+    family = fit.emulator.family
+    if fit.other is not None and families is not None:
+        family = ", ".join(dict.fromkeys(families.query("chosen")["family"]))
     return chosen | {
         "acquisition": None if from_table else problem.rule,
         "emulator": {
-            "family": fit.emulator.family,
+            "family": family,
             "runs": len(fit.training),
             **network_details(fit.emulator._core),
         },
@@ -226,7 +242,5 @@ def _cautions(fit: EmulationFit, training: EmulationRuns) -> list[str]:
             f"only runs of {size:,} individuals. With --emulator gp, locum chooses each run's size."
         )
     if fit.problem.repeats and (training.sizes is None or not np.ptp(training.sizes)):
-        from locum.emulators.advice import runs_or_individuals
-
         found += runs_or_individuals(fit.gp, fit.training.points, training.names)
     return found

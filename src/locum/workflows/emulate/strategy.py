@@ -19,7 +19,7 @@ from locum.emulators.threads import one_thread
 from locum.problem.arrays import Matrix
 from locum.problem.runs import Runs
 from locum.problem.space import Domain
-from locum.workflows.emulate.fit import ALREADY_RUN, EmulationFit, beyond_noise, fit_emulation
+from locum.workflows.emulate.fit import ALREADY_RUN, EmulationFit, fit_emulation, later_error
 from locum.workflows.emulate.optimal_setting import next_settings
 from locum.workflows.emulate.problem import EmulationProblem
 from locum.workflows.emulate.sizes import confirming_size, next_size, starting_size
@@ -32,14 +32,12 @@ from locum.workflows.emulate.training_data import (
 )
 from locum.workflows.run_cost import run_cost
 from locum.workflows.shared_seeds import choose_seeds
-from locum.workflows.strategy import Notes, Propose, Stop, Wait
+from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Stop, Wait
 
 # These are judgements, which trade runs against the risk of missing where the error is largest.
 FIRST_RUNS, FIRST_PER_INPUT = 6, 2  # the size of the first design
-GAP_SHARE, VALIDATION_GAP_SHARE = (
-    0.25,
-    0.5,
-)  # share of a batch for the widest gaps, before and during validation
+# The share of a batch that goes to the widest gaps, before and during validation.
+GAP_SHARE, VALIDATION_GAP_SHARE = 0.25, 0.5
 MIN_RUNS, MIN_RUNS_PER_INPUT = 8, 4  # before a streak may start; twice as many with noise
 MIN_STREAK, STREAK_SHARE, MAX_STREAK = 8, 0.1, 40  # the share is of the runs before it
 # The default batch as a share of its own runs so far. It bounds both the runs made beyond what was
@@ -66,18 +64,16 @@ class Emulate:
         state, own = state.having_seen(training, waiting), int((runs.steps >= 0).sum())
         left = self.budget - own - len(pending)
         if not len(training) and len(training.failed) >= 2 * self._first_size:
-            return Stop("budget", state.notes)  # the conclusion says what is wrong
+            return Stop(BUDGET, state.notes)  # the conclusion says what is wrong
         if len(first := self._first_runs(training, waiting, rng)):
             return _sized(first, state, starting_size(problem, training))
         if len(training) < 2 or (len(pending) and len(training) < self._first_size):
-            return Wait() if len(pending) else Stop("budget", state.notes)
+            return Wait() if len(pending) else Stop(BUDGET, state.notes)
 
         with one_thread():
             failure_region = read_failures(extent, training, problem.repeats)
-            if (
-                len(retries := self._not_yet_run(failure_region.retries, waiting, SAME_RUN))
-                and left > 0
-            ):
+            retries = self._not_yet_run(failure_region.retries, waiting, SAME_RUN)
+            if len(retries) and left > 0:
                 return _sized(retries, state, starting_size(problem, training))
             if state.fitted and len(pending):
                 return Wait()
@@ -91,32 +87,44 @@ class Emulate:
                     if is_validated(fit, state):
                         state = replace(state, fitted=training.ids.tolist(), awaited=[])
                     elif problem.thresholds and len(fit.candidates):
-                        return Stop("converged", state.notes)
+                        return Stop(CONVERGED, state.notes)
             if state.fitted:
                 return self._confirm(fit, state)
             if left <= 0 or not len(fit.candidates):
-                return Stop("budget", state.notes)
-            is_validation = fit.meets_tolerance and len(training) >= min_runs(problem)
-            if problem.options.batch is None:
-                usual = int(own * (NOISY_BATCH_GROWTH if problem.noisy else BATCH_GROWTH))
-                n = max(
-                    n, min(usual, _missing_validation_runs(fit, state)) if is_validation else usual
-                )
-            size = problem.only_size
-            if problem.individuals and size is None:
-                state = replace(state, overhead=run_cost(runs, problem.individuals).overhead)
-                planned = min(PLANNED_RUNS * min_runs(problem), self.budget // 2)
-                size = next_size(fit, planned, is_validation, state.overhead)
-            if not len(points := self._next_runs(fit, waiting, min(n, left), size, rng)):
-                return Wait() if len(pending) else Stop("budget", state.notes)
-            state = state.having_proposed(fit, points, is_validation, size)
+                return Stop(BUDGET, state.notes)
+            return self._next_batch(fit, state, runs, waiting, n, left, rng)
+
+    def _next_batch(
+        self,
+        fit: EmulationFit,
+        state: EmulationState,
+        runs: Runs,
+        waiting: Matrix,
+        n: int,
+        left: int,
+        rng: Generator,
+    ) -> Propose | Wait | Stop:
+        """Its number of runs, their size, their points and their seeds."""
+        problem, is_own = self.problem, runs.steps >= 0
+        is_validation = fit.meets_tolerance and len(fit.training) >= min_runs(problem)
+        if problem.options.batch is None:
+            usual = int(is_own.sum() * (NOISY_BATCH_GROWTH if problem.noisy else BATCH_GROWTH))
+            n = max(n, min(usual, _missing_validation_runs(fit, state)) if is_validation else usual)
+        size = problem.only_size
+        if problem.individuals and size is None:
+            state = replace(state, overhead=run_cost(runs, problem.individuals).overhead)
+            planned = min(PLANNED_RUNS * min_runs(problem), self.budget // 2)
+            size = next_size(fit, planned, is_validation, state.overhead)
+        if not len(points := self._next_runs(fit, waiting, min(n, left), size, rng)):
+            return Wait() if len(waiting) else Stop(BUDGET, state.notes)
+        state = state.having_proposed(fit, points, is_validation, size)
         progress = f"The error could be {fit.bound.max():.2g} times the tolerance."
         proposal = _sized(points, state, size, progress)
         if is_validation or not problem.shares_seeds:  # a test needs noise of its own
             return proposal
-        origin = int(runs.seeds[runs.steps >= 0][:1].sum())  # the same at every step
-        tried = np.vstack([training.tried, waiting])
-        seeds = choose_seeds(points, fit.gp.parts, extent.inputs, origin, rng, tried=tried)
+        origin = int(runs.seeds[is_own][:1].sum())  # the same at every step
+        tried = np.vstack([fit.training.tried, waiting])
+        seeds = choose_seeds(points, fit.gp.parts, problem.extent.inputs, origin, rng, tried=tried)
         return replace(proposal, seeds=seeds)
 
     @property
@@ -142,13 +150,8 @@ class Emulate:
     ) -> Matrix:
         """The rule's picks, and some runs in the widest gaps, where the GP may be overconfident."""
         problem, extent = self.problem, self.problem.extent
-        share = (
-            VALIDATION_GAP_SHARE
-            if fit.meets_tolerance
-            else 0
-            if self.problem.rule == "ellis"
-            else GAP_SHARE
-        )
+        share = 0 if problem.rule == "ellis" else GAP_SHARE
+        share = VALIDATION_GAP_SHARE if fit.meets_tolerance else share
         by_rule = n - int(n * share + rng.random())
         measures = fit.gp, fit.candidates, fit.error_measures
         relative = 1.0 if size is None else size / fit.training.reference_size
@@ -164,7 +167,7 @@ class Emulate:
 
     def _confirm(self, fit: EmulationFit, state: EmulationState) -> Propose | Stop:
         if self.problem.goal is None or not len(points := next_settings(fit, state)):
-            return Stop("converged", state.notes)
+            return Stop(CONVERGED, state.notes)
         state = replace(state, settings=[*state.settings, points[0].tolist()])
         size = self.problem.only_size or (
             confirming_size(fit) if self.problem.individuals else None
@@ -199,16 +202,6 @@ def saved_fit(
     failure_region = read_failures(problem.extent, training, problem.repeats)
     fitted = training.take(np.isin(training.ids, state.fitted)) if state.fitted else training
     return fit_emulation(problem, fitted, failure_region, state.widening).with_family()
-
-
-def later_error(fit: EmulationFit, training: EmulationRuns) -> float:
-    """The largest error, over the tolerance, at runs in the domain that the fit has not seen."""
-    inside = fit.problem.contains(training.points)
-    if not len(later := training.take(inside & ~np.isin(training.ids, fit.training.ids))):
-        return 0.0
-    miss = np.abs(fit.emulator.predict(later.points).mean - later.values)
-    noise = fit.noise_sd(later.points, later.sizes)
-    return float(beyond_noise(miss, noise, fit.tolerance).max())
 
 
 def _missing_validation_runs(fit: EmulationFit, state: EmulationState) -> int:
@@ -249,4 +242,4 @@ class OtherSeeds:
             points = space_filling(self.domain, SEED_RUNS, rng)
             sizes = None if self.size is None else np.full(len(points), self.size)
             return Propose(points, {"proposed": True}, sizes=sizes)
-        return Wait() if len(pending) else Stop("converged", notes)
+        return Wait() if len(pending) else Stop(CONVERGED, notes)

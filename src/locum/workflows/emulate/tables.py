@@ -6,9 +6,7 @@ import pandas as pd
 from locum.emulators.emulator import per_output
 from locum.emulators.relative_errors import relative_errors
 from locum.problem.arrays import Matrix
-from locum.problem.categories import (
-    category_of,
-)
+from locum.problem.categories import category_of
 from locum.problem.marginals import Z_95
 from locum.workflows.emulate.fit import EmulationFit
 from locum.workflows.emulate.optimal_setting import BestSetting
