@@ -260,15 +260,12 @@ class Residual:
     ) -> bool:
         gap = self._gap(state, local)
         # The first descent to reach a minimum moves on early. The second refines it.
-        again = state.polishing or gap > -SAME_MINIMUM_SHARE * local.loss
-        tolerance = (
-            FINAL_TOLERANCE
-            if state.polishing
-            else COARSE_TOLERANCE / 10
-            if again
-            else COARSE_TOLERANCE
-        ) * local.loss
-        tolerance = max(tolerance, GAP_TOLERANCE * gap * (not state.polishing))
+        again = gap > -SAME_MINIMUM_SHARE * local.loss
+        if state.polishing:
+            tolerance = FINAL_TOLERANCE * local.loss
+        else:
+            share = COARSE_TOLERANCE / 10 if again else COARSE_TOLERANCE
+            tolerance = max(share * local.loss, GAP_TOLERANCE * gap)
         if self.problem.noisy:
             coarse = COARSE_NOISE if self.problem.sizing and not state.polishing else 1
             share = coarse * MAX_NOISE_SHARE

@@ -12,7 +12,7 @@ from locum.problem.arrays import Matrix, Vector
 from locum.workflows.calibrate.diagnostics import MISFIT_CHANCE
 from locum.workflows.calibrate.likelihood_checks import RangeFinding
 from locum.workflows.optimize.problem import Objective
-from locum.workflows.optimize.strategy import MIN_CONFIRMATIONS
+from locum.workflows.optimize.strategy import AUTO, MIN_CONFIRMATIONS, RESIDUAL
 from locum.workflows.options import Options
 from locum.workflows.result import Check
 from locum.workflows.size_advice import size_advice
@@ -167,7 +167,7 @@ def _nearby(point: BestPoint, options: Options) -> Check:
     if point.expected_decrease <= point.negligible_decrease:
         return Check(name, True, "No small step would improve the fit noticeably.")
     finding = "The runs around the best point do not rule out a much better fit nearby."
-    if options.method not in ("auto", "residual"):
+    if options.method not in (AUTO, RESIDUAL):
         finding += " Try --method residual, which starts from these runs."
     return Check(name, False, finding)
 

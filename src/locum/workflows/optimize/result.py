@@ -15,11 +15,9 @@ from locum.optimizers.least_squares.residual import (
     INITIAL_PROBES,
     model_at,
 )
+from locum.optimizers.search import Trials
 from locum.problem.arrays import Matrix, Vector
-from locum.problem.categories import (
-    categories_in,
-    declared,
-)
+from locum.problem.categories import categories_in, declared
 from locum.problem.errors import LocumError, listed
 from locum.problem.individuals import size_span
 from locum.problem.targets import RANGE
@@ -31,13 +29,15 @@ from locum.workflows.optimize.identifiability import Identifiability, identifiab
 from locum.workflows.optimize.problem import Objective
 from locum.workflows.optimize.record import TrialTable
 from locum.workflows.optimize.state import SearchState
-from locum.workflows.optimize.strategy import RESIDUAL, Optimize
+from locum.workflows.optimize.strategy import AUTO, RESIDUAL, Optimize
 from locum.workflows.options import Options
 from locum.workflows.result import Result
 from locum.workflows.strategy import CONVERGED
 
 MAX_VALIDATION_Z = 3  # the customary three standard errors
 BOUND_TOLERANCE = 1e-3  # of a range, within which a parameter counts as on its bound
+NEARBY = FIRST_RADIUS / 10  # of a range: the longest step that the check of better points tries
+SLOPE_DRAWS = 5  # of the uncertain slopes; their median keeps one wild draw from deciding
 
 
 def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generator) -> Result:
@@ -51,62 +51,100 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
             else "Check the parameters' ranges."
         )
         raise LocumError(f"No run inside the ranges has given every target's output yet.\n{advice}")
-    row = int(trials.losses.argmin())
-    if state.best is not None and (objective.noisy or outcome.stopped == CONVERGED):
-        row = record.first.get(np.array(state.best).tobytes(), row)
-    elif objective.individuals:
-        row = method.fitted_row(state, record)
+    row = _best_row(method, state, record, outcome.stopped)
     confirming = (record.steps == state.confirming_step) & (state.best is not None)
     good = confirming & np.isfinite(trials.losses)
     used = good if objective.noisy and good.any() else np.arange(len(trials)) == row
-    expected_decrease, free = np.inf, None
-    problem, near, at = method.search_problem(state), trials, row
-    if discrete := objective.domain.prior.discrete:  # slopes are those within the best cell
-        cell = Cell(objective.box, problem, trials.points[row])
-        problem, near, at = cell.problem, cell.view(trials), cell.rows(trials).tolist().index(row)
-    failed = near.points[~np.isfinite(near.losses)] - near.points[at]
-    if discrete.mask.all():
-        expected_decrease, failed = 0.0, np.ones((0, 1))
-    elif np.isfinite(near.losses).sum() > INITIAL_PROBES:
-        centre = near.points[at]
-        model = model_at(problem, near, at, SlopeVariances.first(problem), COLD_ROUNDS)[0]
-        local = GaussNewton(problem, model, centre, FIRST_RADIUS / 10, failed)
-        expected_decrease = float(np.median([local.expected_decrease(rng) for _ in range(5)]))
-        free = identifiability(objective, model)
-    residuals, repeats = trials.residuals[used].mean(axis=0), trials.residuals[good]
+    residuals = trials.residuals[used].mean(axis=0)
     if objective.noisy:  # a residual may be curved in the output, and noise would then bias it
         residuals = objective.residuals(record.outputs[used].mean(axis=0))
-    nearest = float(np.abs(failed).max(axis=1).min(initial=np.inf))
-    expected_decrease = min(expected_decrease, float(objective.loss(residuals)))
-    size = int(record.sizes[used][0]) if objective.individuals else None
-    least = np.inf if objective.noisy else float(trials.losses.min())
+    decrease, nearest_failure, free = _around(method, state, trials, row, rng)
     point = BestPoint(
-        objective, residuals, repeats, state.all_minima, expected_decrease, nearest, least, size
+        objective,
+        residuals,
+        repeats=trials.residuals[good],
+        minima=state.all_minima,
+        expected_decrease=min(decrease, float(objective.loss(residuals))),
+        nearest_failure=nearest_failure,
+        least_loss=np.inf if objective.noisy else float(trials.losses.min()),
+        size=int(record.sizes[used][0]) if objective.individuals else None,
     )
 
     outputs = record.outputs[used].mean(axis=0)
     outputs = np.where(
         np.isnan(outputs), record.outputs_at(outcome.runs, record.theta[row]), outputs
     )
-    first = _at_start(record)
     parameters = _parameters(objective, record.theta[row], free)
     tables = {
         "best": pd.DataFrame(objective.domain.prior.columns(record.theta[[row]])),
         "parameters": parameters,
         "history": _history(record, confirming),
-        "fit": _fit(objective, first, outputs),
+        "fit": _fit(objective, _at_start(record), outputs),
         **({} if free is None else {"directions": free.directions}),
     }
+    ranges = range_finding(objective.fitted, outputs[None, objective.counted])
+    return Result(
+        RESIDUAL if method.method == AUTO else method.method,
+        record.runs,
+        checks(point, outcome.stopped, options, method.budget, ranges),
+        _cautions(point, state, parameters, free) + _missed(tables["fit"]),
+        tables,
+        _details(method, state, record, row, point, free, options),
+        harmless_noise=objective.harmless_noise,
+    )
+
+
+def _best_row(method: Optimize, state: SearchState, record: TrialTable, stopped: str) -> int:
+    """The trial that the search chose; if it has not, the best so far."""
+    objective, least = method.objective, int(record.trials.losses.argmin())
+    if state.best is not None and (objective.noisy or stopped == CONVERGED):
+        return record.first.get(np.array(state.best).tobytes(), least)
+    return method.fitted_row(state, record) if objective.individuals else least
+
+
+def _around(
+    method: Optimize, state: SearchState, trials: Trials, row: int, rng: Generator
+) -> tuple[float, float, Identifiability | None]:
+    """What a step from this trial might save, how near a run has failed, and what is left free."""
+    objective, problem = method.objective, method.search_problem(state)
+    discrete = objective.domain.prior.discrete
+    if discrete.mask.all():
+        return 0.0, np.inf, None
+    if discrete:  # slopes are those within the best cell
+        cell = Cell(objective.box, problem, trials.points[row])
+        problem, row = cell.problem, cell.rows(trials).tolist().index(row)
+        trials = cell.view(trials)
+    centre, worked = trials.points[row], np.isfinite(trials.losses)
+    failed = trials.points[~worked] - centre
+    nearest_failure = float(np.abs(failed).max(axis=1).min(initial=np.inf))
+    if worked.sum() <= INITIAL_PROBES:
+        return np.inf, nearest_failure, None
+    model = model_at(problem, trials, row, SlopeVariances.first(problem), COLD_ROUNDS)[0]
+    local = GaussNewton(problem, model, centre, NEARBY, failed)
+    decrease = float(np.median([local.expected_decrease(rng) for _ in range(SLOPE_DRAWS)]))
+    return decrease, nearest_failure, identifiability(objective, model)
+
+
+def _details(
+    method: Optimize,
+    state: SearchState,
+    record: TrialTable,
+    row: int,
+    point: BestPoint,
+    free: Identifiability | None,
+    options: Options,
+) -> dict[str, Any]:
+    objective, stages = method.objective, method.search_problem(state).stages
     details: dict[str, Any] = {
         "loss": point.loss,
-        "first_loss": _finite(float(objective.loss(objective.residuals(first)))),
+        "first_loss": _finite(float(objective.loss(objective.residuals(_at_start(record))))),
         "loss_kind": objective.kind,
-        "loss_se": _jackknife(objective, repeats) if objective.noisy else None,
-        "confirmations": len(repeats) * objective.noisy,
+        "loss_se": _jackknife(objective, point.repeats) if objective.noisy else None,
+        "confirmations": len(point.repeats) * objective.noisy,
         "run_id": int(record.run_ids[row]),
         "searches": state.searches,
-        "stepwise": method.stepwise and bool(method.search_problem(state).stages.any()),
-        "stages": int(method.search_problem(state).stages.max()) + 1,
+        "stepwise": method.stepwise and bool(stages.any()),
+        "stages": int(stages.max()) + 1,
         "stochastic": options.stochastic,
         "choice": state.choice,
         "parameters": len(declared(objective.domain.prior.names)),
@@ -116,16 +154,10 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
     if objective.domain.individuals:
         sizes = record.sizes if objective.individuals else np.array([objective.only_size])
         details["run_sizes"] = size_span(sizes)
-        details["confirming_size"] = size if len(repeats) else None
-    ranges = range_finding(objective.fitted, outputs[None, objective.counted])
+        details["confirming_size"] = point.size if len(point.repeats) else None
     if categorical := categories_in(objective.domain.prior.names):
         details["categorical"] = list(categorical)
-    found = checks(point, outcome.stopped, options, method.budget, ranges)
-    cautions = _cautions(point, state, parameters, free) + _missed(tables["fit"])
-    name = RESIDUAL if method.method == "auto" else method.method
-    return Result(
-        name, record.runs, found, cautions, tables, details, None, objective.harmless_noise
-    )
+    return details
 
 
 def _at_start(record: TrialTable) -> Vector:

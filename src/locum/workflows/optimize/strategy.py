@@ -18,7 +18,7 @@ from locum.optimizers.bayes.search import BayesOptions
 from locum.optimizers.cell_search import CellSearch, best_of_cells, searched_cells
 from locum.optimizers.least_squares.residual import ResidualState, fitted_best
 from locum.optimizers.methods import build_search, usual_budget
-from locum.optimizers.search import Search, SearchProblem, targets_met
+from locum.optimizers.search import Search, SearchProblem, Trials, targets_met
 from locum.optimizers.stage_check import misplaced_targets, stage_tests
 from locum.optimizers.stepwise import least_share
 from locum.problem.arrays import Matrix, Vector
@@ -41,6 +41,8 @@ NUDGE = 1e-9  # of a range; a model that is not random gives the same outputs th
 
 MAX_EXPLORING_SHARE = 0.5  # of the trials, so that a small budget still leaves some to refine
 
+# The trials after which the stages are tested at the latest. Parameters are of the largest stage.
+STAGE_TEST_WAIT, STAGE_TEST_WAIT_PER_PARAMETER = 10, 3
 TIMED_TRIALS = 4  # `auto` waits for these, since the first may have compiled or read data
 SWARM_TRIALS = 60  # for each parameter; a swarm finds little with fewer
 MAX_SWARM_SECONDS = 120.0  # a judgement of how long a user would wait for a swarm unasked
@@ -66,10 +68,8 @@ class Optimize:
     ) -> Propose | Wait | Stop:
         if len(pending):
             return Wait()
-        state, record = (
-            SearchState.read(notes).within(self.objective.individuals),
-            self.record(runs),
-        )
+        state = SearchState.read(notes).within(self.objective.individuals)
+        record = self.record(runs)
         if state.ending == BUDGET and self.budget > state.budget:
             state = replace(state, ending=None, finalists=None, best=None)
         theta = None
@@ -177,7 +177,8 @@ class Optimize:
         stages = self.search_problem(state).stages
         untested = stages.any() and state.misplaced_targets is None and trials.losses.min() < np.inf
         # The test costs a run for each stage, so it waits for a good point, but not for long.
-        overdue = len(trials) - state.since > 3 * np.bincount(stages).max() + 10
+        patience = STAGE_TEST_WAIT + STAGE_TEST_WAIT_PER_PARAMETER * np.bincount(stages).max()
+        overdue = len(trials) - state.since > patience
         if not (untested and overdue) and (points := self._move(state, record, n, rng)) is not None:
             return box.from_unit(box.repair(points))
         if not untested:
@@ -294,8 +295,8 @@ class Optimize:
     def fitted_row(self, state: SearchState, record: TrialTable) -> int:
         """The best trial by the fitted residuals, as losses of unequal sizes are not comparable."""
         trials = record.trials
-        if (smoothed := ResidualState.read(state.inner).smoothed_best) is not None:
-            return int(np.abs(trials.points - smoothed).sum(axis=1).argmin())
+        if (row := _smoothed_row(state, trials)) is not None:
+            return row
         if self.objective.domain.prior.discrete:
             return best_of_cells(self.objective.box, self.search_problem(state), trials)
         return fitted_best(self.search_problem(state), trials)[0]
@@ -331,11 +332,18 @@ def _begin(state: SearchState, search: str, trials: int) -> None:
     state.searches, state.inner, state.since = [*state.searches, search], {}, trials
 
 
+def _smoothed_row(state: SearchState, trials: Trials) -> int | None:
+    """The trial whose fitted loss the residual search found least, if that search is under way."""
+    if (point := ResidualState.read(state.inner).smoothed_best) is None:
+        return None
+    return int(np.abs(trials.points - point).sum(axis=1).argmin())
+
+
 def _finalists(state: SearchState, record: TrialTable) -> Matrix:
     """The residual search's smoothed best point if there is one, or else the lowest losses."""
     trials = record.trials
-    if (smoothed_best := ResidualState.read(state.inner).smoothed_best) is not None:
-        return record.theta[[np.abs(trials.points - smoothed_best).sum(axis=1).argmin()]]
+    if (row := _smoothed_row(state, trials)) is not None:
+        return record.theta[[row]]
     rows = np.argsort(trials.losses, kind="stable")
     if discrete := record.objective.domain.prior.discrete:  # the best of each cell
         rows = rows[np.sort(np.unique(discrete.labels(record.theta[rows]), return_index=True)[1])]
