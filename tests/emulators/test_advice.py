@@ -23,11 +23,11 @@ def wavy(x):
     return np.sin(4 * x[:, 0] * x[:, 1]) + np.cos(3 * x[:, 2] + x[:, 0])
 
 
-def fit(model, runs, noise, seed=0, family="gp"):
+def fit(model, runs, noise, seed=0):
     rng = np.random.default_rng(seed)
     x = rng.uniform(-1, 1, (runs, 3))
     y = np.column_stack([model(x) + noise * rng.standard_normal(runs), np.ones(runs)])
-    return FAMILIES[family].fit(x, y, Hints(True), rng), x
+    return FAMILIES["gp"].fit(x, y, Hints(True), rng), x
 
 
 def error(model, runs, noise):
@@ -47,13 +47,6 @@ def test_the_promised_gains_come_true(model, noise, verdict):
     assert gained / 2 < gains.by_runs[0] < gained + 0.15  # it may promise too little
     quieter = error(model, 60, noise / np.sqrt(2))
     assert gains.by_individuals[0] == pytest.approx(1 - quieter / now, abs=0.07)
-
-
-def test_a_family_that_underfits_is_named():
-    emulator, x = fit(wavy, 100, 0.01, family="linear")
-    assert gains_from_doubling(emulator, x).underfits.tolist() == [True, False]
-    (sentence,) = runs_or_individuals(emulator, x, ["cost", "constant"])
-    assert "linear" in sentence and "cost" in sentence
 
 
 def test_few_runs_give_no_verdict():

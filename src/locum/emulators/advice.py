@@ -10,7 +10,6 @@ from locum.emulators.emulator import Emulator
 from locum.emulators.gp.data import distinct, reduce_replicates
 from locum.emulators.gp.fitting import fit_gp
 from locum.emulators.gp.likelihood import Factored, factor_with_jitter
-from locum.emulators.regression import Regression
 from locum.emulators.sampling import Sampling
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Mask, Matrix, Vector
@@ -27,7 +26,6 @@ HALF_SAMPLES = 4  # random halves of the runs; more would steady the estimate, a
 MIN_RELATIVE_GAIN = 0.7  # individuals help "about as much" if they bring this share of runs' gain
 MAX_GAIN = 0.75  # caps the extrapolated learning curve, at an error that falls as 1 / runs²
 MAX_JITTER = 1e-8  # a nugget below this is there for the factorisation, and is no noise
-MAX_ERROR_RATIO = 1.3  # a regression's error over a Gaussian process's, above which it underfits
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,6 @@ class Gains:
 
     by_runs: Vector  # twice as many
     by_individuals: Vector  # twice as many, and so half the noise variance
-    underfits: Mask  # the family cannot follow the response, so neither would help much
 
 
 def runs_or_individuals(
@@ -46,13 +43,13 @@ def runs_or_individuals(
     if len(distinct(emulator.held_out.points)[0]) < MIN_RUNS:
         return ["There are too few runs to tell Monte Carlo noise from misfit. Make more runs."]
     gains = gains_from_doubling(emulator, points)
-    improvable = np.isfinite(gains.by_runs) & ~gains.underfits
+    improvable = np.isfinite(gains.by_runs)
     noisy = gains.by_individuals >= MIN_RELATIVE_GAIN * gains.by_runs
 
     def named(outputs: Mask) -> str:
         return listed(compress(output_names, outputs))
 
-    sentences = [
+    return [
         f"For {named(outputs)}, {verdict}: twice the runs would cut its error by roughly "
         f"{np.median(gains.by_runs[outputs]):.0%}, and twice the individuals by roughly "
         f"{np.median(gains.by_individuals[outputs]):.0%}."
@@ -62,12 +59,6 @@ def runs_or_individuals(
         )
         if outputs.any()
     ]
-    if gains.underfits.any():
-        sentences.append(
-            f"For {named(gains.underfits)}, the {emulator.family} family cannot follow the "
-            "response. Try --emulator auto before more runs or more individuals."
-        )
-    return sentences
 
 
 def gains_from_doubling(emulator: Emulator, points: Matrix) -> Gains:
@@ -101,12 +92,7 @@ def gains_from_doubling(emulator: Emulator, points: Matrix) -> Gains:
             )
             by_individuals[part.outputs] = gain
             by_runs[part.outputs] = np.clip(1 - now / fewer, gain, MAX_GAIN)
-    reference = pilot.held_out.predicted[distinct(held.points[rows])[1]]
-    own, best = ((held.observed[rows] - p).std(axis=0) for p in (held.predicted[rows], reference))
-    underfits = (
-        (own > MAX_ERROR_RATIO * best) & np.isfinite(by_runs) & isinstance(emulator, Regression)
-    )
-    return Gains(by_runs, by_individuals, underfits)
+    return Gains(by_runs, by_individuals)
 
 
 def _error(fit: Factored) -> float:

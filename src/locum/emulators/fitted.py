@@ -15,16 +15,12 @@ import numpy as np
 
 from locum.emulators.architecture import checked_architecture
 from locum.emulators.combined import Combined
-from locum.emulators.emulator import Emulator, per_output, prefixed, under_prefix
-from locum.emulators.families import LOADERS, Hints, family_named
+from locum.emulators.emulator import Emulator, Hints, per_output, prefixed, under_prefix
+from locum.emulators.families import LOADERS, family_named
 from locum.emulators.network import network_details
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Array, Mask, Matrix, Vector
-from locum.problem.categories import (
-    categories_in,
-    input_of,
-    require_value,
-)
+from locum.problem.categories import categories_in, input_of, require_value
 from locum.problem.errors import InputError, did_you_mean, listed, located
 
 # Of the saved file; a higher one is refused. Format 2 adds the arrays of `LATER_ARRAYS`, and a file

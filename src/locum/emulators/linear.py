@@ -146,12 +146,7 @@ def forward(
     steps, each = min(max_terms, size), np.arange(count)
     factor, moments = np.zeros((count, steps, size)), moments.copy()
     unexplained = np.tile(np.diag(gram), (count, 1))
-    residual, penalty, best, since = (
-        np.ones(count),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count),
-    )
+    residual, (penalty, best, since) = np.ones(count), np.zeros((3, count))
     taken, chosen = np.zeros((2, count, size), bool)
     for k in range(steps):
         left = residual[:, None] - moments**2 / np.maximum(unexplained, MIN_UNEXPLAINED)

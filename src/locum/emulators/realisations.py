@@ -33,10 +33,8 @@ from locum.problem.arrays import Array, Indices, Matrix, Vector
 SCALES = {0.5: "square root", 1.0: "none", 0.0: "log"}  # by the power, as Box and Cox have it
 DEGREE, SD_DEGREE = 3, 2  # of the polynomials for the mean, and for the log of the sd
 MAX_BLOCK = 70  # terms of one kind; a larger block is left out, as a fit's time is cubic in them
-SCALE_RUNS, RUNS_FOR_QUADRATICS = (
-    1000,
-    200,
-)  # the most that choose a scale; and the fewest for those
+SCALE_RUNS = 1000  # the most runs on which a scale is chosen, which bounds the time
+RUNS_FOR_QUADRATICS = 200  # with no more than these, a scale is chosen by a linear fit
 RIDGE = 1e-6  # of each diagonal entry, since a summary repeats one of the earlier values
 MIN_STEP = 1e-4  # of its sd: the width of the interval that stands for a continuous value
 ROUNDING = 1e-9  # of an output's size: a smaller difference is the rounding of doubles

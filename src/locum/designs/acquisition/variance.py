@@ -54,8 +54,11 @@ def _weights(context: AcquisitionContext) -> Array:
 
 
 class _Fall:
-    """uᵀ A u for each candidate's gain u. A pick changes the gains by a product of two vectors, so
-    A times them follows without another product of matrices."""
+    """The fall in variance uᵀ A u, for each candidate's gain u and a fixed `form` A.
+
+    A pick changes the gains by the outer product of two vectors. So A times the gains is updated
+    from the last call, without another product of matrices.
+    """
 
     def __init__(self, form: Matrix) -> None:
         self.form, self.product = form, form

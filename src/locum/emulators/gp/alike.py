@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from locum.emulators.gp.data import distinct, reduce_replicates
+from locum.emulators.gp.fitting import transform_densities
 from locum.emulators.gp.model import BLOCK, MIN_BLOCK_ROWS, GaussianProcess, Group
 from locum.emulators.gp.quantity import ROUNDING_SHARE, QuantityEmulator, fit_quantity
 from locum.emulators.transforms import candidates, chosen_transform
@@ -40,12 +41,7 @@ def fit_alike(
         if (group := found[first].group) is None or not len(others):
             continue
         options = candidates(own := scaled[:, others])
-        scores = np.full((len(options), len(others)), -np.inf)
-        for row, (option, allowed) in enumerate(options):
-            if allowed.any():
-                part, y = option.take(np.flatnonzero(allowed)), own[:, allowed]
-                density = group.fit.left_out_density(part(y)) + part.log_jacobian(y).mean(axis=0)
-                scores[row, allowed] = density + np.log(y.std(axis=0))
+        scores = transform_densities(group.fit, own, options) + np.log(own.std(axis=0))
         transforms = chosen_transform(options, scores.argmax(axis=0))
         least = scores[:, others == first].max() - np.log(MAX_ERROR_RATIO)
         data = reduce_replicates(points, transforms(own), remoteness)

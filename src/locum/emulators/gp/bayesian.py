@@ -99,7 +99,7 @@ def load_bayesian(arrays: Mapping[str, Array]) -> GaussianProcess:
 
 
 def sample_hyperparameters(mode: Factored, count: int, rng: Generator) -> Matrix:
-    """Draws of `Hyper.values`, with the curvature at the mode as the mass (Neal 2011)."""
+    """Draws of `Hyperparameters.values`, with the curvature at the mode as the mass (Neal 2011)."""
     effective, (centre, sd, lowest, highest) = mode.data.effective_outputs, mode.hyper.prior
     values, axes = np.linalg.eigh(effective * Derivatives(mode).curvature() + np.diag(sd**-2))
     root = axes / np.sqrt(np.maximum(values, sd.max() ** -2))

@@ -18,7 +18,7 @@ class Training:
     means: Matrix  # (n, m), latent
     counts: Vector  # of the replicates, which gives their degrees of freedom
     scatter: Matrix  # (n, m): their sum of squares about their mean, weighted by their sizes
-    remoteness: Vector  # zero for runs that must be matched; see `Hyper.slack`
+    remoteness: Vector  # zero for runs that must be matched; see `Hyperparameters.slack`
     precision: Vector  # the sum of their sizes, over the reference size
     seeds: Indices | None = None  # see `Sampling.shared_seeds`; such a run has a row to itself
 

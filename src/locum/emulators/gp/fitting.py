@@ -228,18 +228,13 @@ def _search_size(points: Matrix) -> int:
 
 def _grouped(shared: Group, most: int, tied: Mask | None = None) -> list[Group]:
     """Split the outputs. Each group with new hyperparameters chooses its kernel again."""
-    fit = _best_kernel(shared.fit)
-    return [
-        group
-        if group.fit.hyper is fit.hyper
-        else replace(
-            group,
-            fit=_best_kernel(
-                _or_shorter_lengths(group.fit, None if tied is None else tied[group.outputs])
-            ),
-        )
-        for group in _split(replace(shared, fit=fit), most)
-    ]
+    fit, groups = _best_kernel(shared.fit), []
+    for group in _split(replace(shared, fit=fit), most):
+        if group.fit.hyper is not fit.hyper:
+            own = _or_shorter_lengths(group.fit, None if tied is None else tied[group.outputs])
+            group = replace(group, fit=_best_kernel(own))
+        groups.append(group)
+    return groups
 
 
 def _restarted(fit: Factored, start: Factored, noisy: bool) -> Factored:
@@ -295,13 +290,22 @@ def _best_transform(
     fit: Factored, outputs: Matrix, options: list[tuple[OutputTransform, Vector]]
 ) -> OutputTransform:
     """For each output, the transform with the highest left-out density in its own units."""
-    scores = np.full((len(options), outputs.shape[1]), -np.inf)
+    margins = np.arange(len(options))[:, None] * TRANSFORM_MARGIN / len(outputs)
+    scores = transform_densities(fit, outputs, options) - margins
+    return chosen_transform(options, scores.argmax(axis=0))
+
+
+def transform_densities(
+    fit: Factored, outputs: Matrix, options: list[tuple[OutputTransform, Vector]]
+) -> Matrix:
+    """(options, outputs): the mean log density of left-out runs; −∞ where one is not allowed."""
+    densities = np.full((len(options), outputs.shape[1]), -np.inf)
     for row, (option, allowed) in enumerate(options):
         if allowed.any():
             part, values = option.take(np.flatnonzero(allowed)), outputs[:, allowed]
-            density = fit.left_out_density(part(values)) + part.log_jacobian(values).mean(axis=0)
-            scores[row, allowed] = density - row * TRANSFORM_MARGIN / len(outputs)
-    return chosen_transform(options, scores.argmax(axis=0))
+            jacobian = part.log_jacobian(values).mean(axis=0)
+            densities[row, allowed] = fit.left_out_density(part(values)) + jacobian
+    return densities
 
 
 def _best_kernel(fit: Factored) -> Factored:

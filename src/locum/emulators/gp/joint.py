@@ -25,9 +25,7 @@ from numpy.random import Generator
 from scipy.linalg import eigh
 
 from locum.emulators.emulator import ErrorGroup, HeldOut, Latent, prefixed, under_prefix
-from locum.emulators.gp.kernels import (
-    Hyperparameters,
-)
+from locum.emulators.gp.kernels import Hyperparameters
 from locum.emulators.gp.output_covariance import Sweep, profile, sample_covariances, series_shapes
 from locum.emulators.gp.sheared import ShearedKernel, Spectrum, most_probable
 from locum.emulators.link import working_responses

@@ -26,9 +26,7 @@ MIN_VARIANCE = 1e-300  # keeps the logarithm finite for an exact fit
 MAX_STEP = 1.5  # in a log hyperparameter; the quadratic model is not trusted further
 MAX_NOISE_STEP = 4.0  # the same for the log nugget and slack, whose ranges are far wider
 MIN_GAIN = 0.005  # in log likelihood a run: a step that cuts errors by under 0.5% is the last
-MAX_REMAINING_GAIN = (  # what all later steps are assumed to gain, in multiples of the last gain
-    3.0  # all later steps together rarely gain this many times what the last one did
-)
+MAX_REMAINING_GAIN = 3.0  # all later steps together rarely gain this many times the last one's gain
 MAX_STEP_FACTOR = 3.0  # bounds the lengthening of Newton's steps
 MAX_ITERATIONS = 30  # bounds the time of a search
 MAX_BACKTRACKS = 4  # times that a failed step is shortened before the search ends
