@@ -75,7 +75,8 @@ def test_a_model_is_read_and_never_run_and_nothing_is_overwritten(cli, tmp_path)
     assert found["simulator"] == {"python": "model.py:run"}
     assert found["parameters"] == {"onset": {}, "risk ratio": {"start": 2}, "fatality": {}}
     assert pd.read_csv("targets.csv")["name"].tolist() == ["cases", "deaths"]
-    assert "parameters.onset: this has no prior" in cli("check", ".").stderr
+    refused = cli("check", ".")
+    assert refused.exit_code == 2 and "parameters.onset" in refused.stderr
     assert not (tmp_path / "ran").exists()
     assert cli("init", "model.py:rates").exit_code == 2
     assert keys(tmp_path / "study.toml") == found

@@ -80,7 +80,7 @@ def test_a_command_gets_values_and_no_shell_runs(cli, study, tmp_path):
         f"print(json.dumps(dict.fromkeys({names}, total)))"
     )
     split = cli("check", study("study.toml", 'command = "python echo.py {=1+1} {a; rm b}"'))
-    assert "Put quotes around it" in split.stderr
+    assert split.exit_code == 2 and "{inputs}" in split.stderr
     quoted = cli("check", study("study.toml", "command = \"python echo.py {=1+1} '{a; rm b}'\""))
     assert "7 output(s): <script>, $x_1$, @sum" in quoted.stdout
     assert (tmp_path / "b").exists()

@@ -35,7 +35,8 @@ def test_unused_numbers_beside_targets_with_no_errors(project):
 def test_a_model_is_no_study_file(project, cli, monkeypatch):
     monkeypatch.chdir(project.folder)
     assert "locum init --from model.py" in cli("calibrate", "model.py").stderr
-    assert "no such file in the current folder." in cli("calibrate", "other.toml").stderr
+    missing = cli("calibrate", "other.toml")
+    assert missing.exit_code == 2 and "other.toml" in missing.stderr
 
 
 def test_truth_in_other_languages(project):
