@@ -215,7 +215,8 @@ def _changed_upstream(
             mark = _mark(folder, other) if other.name in used else None
             parts += [f"the {other.product}"] if summary.get(other.product) != mark else []
         parts += changed.get(other.name, []) if other.name in used else []
-    return parts
+    missing = (row for row in map(analysis_named, used) if row not in stored)
+    return parts + [f"the {row.product}" for row in missing]
 
 
 def _changed_premises(
@@ -232,7 +233,8 @@ def _changed_premises(
     # A held input in a constraint shapes the prior, whatever the model makes of it.
     limits = {name for each in premises.domain.constraints for name in each.names}
     firm = [f"the {key}" for key in PARTS[1:] if then.get(key) != now[key]]
-    firm += [words for words, was in then.get("keys", {}).items() if now["keys"].get(words) != was]
+    keys = then.get("keys", now["keys"])  # the first release stored none
+    firm += [words for words in keys | now["keys"] if keys.get(words) != now["keys"].get(words)]
     firm += ["the kind of chance"] * (then.get("chance") != now.get("chance"))
     old, new = then.get("distributions", now["distributions"]), now["distributions"]
     if priors := sorted(name for name in old.keys() | new.keys() if old.get(name) != new.get(name)):

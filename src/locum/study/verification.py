@@ -50,6 +50,9 @@ def update_verdicts(definition: Definition, folder: ResultsFolder) -> list[str]:
         for name in TABLES:
             if _amend(folder, name, _with_verification(folder, name)):
                 _pass_on(folder, name)
+        for row in stored_analyses(folder):  # one that is made again may fail, with the same draws
+            if row.product and not _on_its_own_terms(folder.summary(row.name)).get("trusted", True):
+                _pass_on(folder, row.name)
         findings = mark_outdated(definition, folder)
         _judge_verification(folder)
         judge_all(definition, folder)
@@ -72,14 +75,19 @@ def _with_verification(folder: ResultsFolder, name: str) -> dict[str, Any]:
 
 def _pass_on(folder: ResultsFolder, name: str) -> None:
     """Results that rest on this one inherit its verdict anew. Being outdated is judged apart."""
-    summary = folder.summary(name)
-    current = _with_checks(summary, [c for c in summary["checks"] if c["name"] != UP_TO_DATE])
-    inherited = inherited_check(name, current).stored()
+    inherited = inherited_check(name, _on_its_own_terms(folder.summary(name))).stored()
     for later in stored_analyses(folder):
         if "checks" in (own := folder.summary(later.name)):
             checks = [inherited if c["name"] == inherited["name"] else c for c in own["checks"]]
             if _amend(folder, later.name, _with_checks(own, checks)):
                 _pass_on(folder, later.name)
+
+
+def _on_its_own_terms(summary: dict[str, Any]) -> dict[str, Any]:
+    """The summary without the check "up to date"."""
+    if "checks" not in summary:
+        return summary
+    return _with_checks(summary, [c for c in summary["checks"] if c["name"] != UP_TO_DATE])
 
 
 def _judge_verification(folder: ResultsFolder) -> None:

@@ -212,6 +212,12 @@ def _held(space: Space, values: Mapping[str, float]) -> Space:
     return replace(space, parameters=tuple(parameters), settings=settings)
 
 
+def _premises(definition: Definition) -> Premises:
+    whole = [each.name for each in definition.space.settings if each.integer]
+    keys = {"the whole-number settings": whole} if whole else {}
+    return Premises(definition.space.for_emulation(), keys=keys)
+
+
 def _present(result: Result, summary: dict[str, Any]) -> Emulation:
     assert result.emulator is not None
     tables = result.tables
@@ -230,6 +236,6 @@ ANALYSIS = Analysis(
     contents=_contents,
     keys=EmulateKeys,
     prepare=prepare,
-    premises=lambda definition: Premises(definition.space.for_emulation()),
+    premises=_premises,
     present=_present,
 )

@@ -133,6 +133,7 @@ def _from_psa(definition: Definition) -> dict[str, Any]:
 
 def _premises(definition: Definition) -> Premises:
     keys = {f"psa.{name}": np.array(x).tolist() for name, x in _from_psa(definition).items()}
+    keys["the settings"] = [each.identity() for each in definition.space.settings]
     return Premises(_domain(definition), keys=keys)
 
 
