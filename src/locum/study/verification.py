@@ -7,6 +7,7 @@ same result is written again, and goes when another replaces it.
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from hashlib import sha256
 from typing import Any
 
@@ -22,12 +23,24 @@ from locum.workflows.result import Check, leading_kind
 from locum.workflows.verify.evidence import PASSED, REFUTED
 
 NAME, VERIFICATION = "verify", "verification"
-TABLES = {"calibrate": ("posterior.csv", "likelihood.csv"), "psa": ("samples.csv",)}
-NOUNS = {"calibrate": "calibration", "psa": "PSA"}
-# The checks on emulator error. A calibration's "fresh runs" is not among
+# The checks on emulator error that a pass may clear. A calibration's "fresh runs" is not among
 # them: it vouches for the error bars by which other regions are ruled out, where no draw lies.
 CLEARABLE = ("emulator error", "test on unseen runs")
 CLEARED = "Real runs have since shown that this does no harm (`locum verify`). It had failed: "
+
+
+@dataclass(frozen=True)
+class Verifiable:
+    """A kind of result that real runs can test. `analyses/verify.py` has the runs for each."""
+
+    noun: str
+    files: tuple[str, ...]  # those that are tested
+
+
+VERIFIABLE = {  # by analysis
+    "calibrate": Verifiable("calibration", ("posterior.csv", "likelihood.csv")),
+    "psa": Verifiable("PSA", ("samples.csv",)),
+}
 
 
 def read_tested(folder: ResultsFolder, names: Iterable[str]) -> dict[str, Tested]:
@@ -36,7 +49,7 @@ def read_tested(folder: ResultsFolder, names: Iterable[str]) -> dict[str, Tested
         name: Tested(
             StoredResult(folder.path / name, summary),
             _mark(folder, name),
-            folder.edited(name, TABLES[name]),
+            folder.edited(name, VERIFIABLE[name].files),
             _record(folder, name),
         )
         for name in names
@@ -47,7 +60,7 @@ def read_tested(folder: ResultsFolder, names: Iterable[str]) -> dict[str, Tested
 def update_verdicts(definition: Definition, folder: ResultsFolder) -> list[str]:
     """`mark_outdated`, with all that a verification says. Returns its sentences."""
     with folder.locked():
-        for name in TABLES:
+        for name in VERIFIABLE:
             if _amend(folder, name, _with_verification(folder, name)):
                 _pass_on(folder, name)
         for row in stored_analyses(folder):  # one that is made again may fail, with the same draws
@@ -96,7 +109,7 @@ def _judge_verification(folder: ResultsFolder) -> None:
         return
     found = {}
     for name, record in summary["tested"].items():
-        tested, noun = folder.summary(name), NOUNS[name]
+        tested, noun = folder.summary(name), VERIFIABLE[name].noun
         failed = [c["finding"] for c in tested.get("checks", ()) if not c["passed"]]
         if not (tested and _record(folder, name)):
             finding = f"The {noun} has been replaced since it was tested. Run `locum verify` again."
@@ -104,7 +117,8 @@ def _judge_verification(folder: ResultsFolder) -> None:
         elif others := [finding for finding in failed if finding != record["finding"]]:
             finding = f"The {noun} fails a check that these runs have not cleared. {others[0]}"
             found[noun] = Check(noun, False, finding, leading_kind(tested))
-    checks = [check for check in summary["checks"] if check["name"] not in NOUNS.values()]
+    nouns = [each.noun for each in VERIFIABLE.values()]
+    checks = [check for check in summary["checks"] if check["name"] not in nouns]
     _amend(folder, NAME, _with_checks(summary, checks + [c.stored() for c in found.values()]))
 
 
@@ -139,5 +153,5 @@ def _record(folder: ResultsFolder, name: str) -> dict[str, Any]:
 
 
 def _mark(folder: ResultsFolder, name: str) -> str:
-    paths = (folder.path / name / file for file in TABLES[name])
+    paths = (folder.path / name / file for file in VERIFIABLE[name].files)
     return sha256(b"".join(contents(path) for path in paths if path.is_file())).hexdigest()[:32]

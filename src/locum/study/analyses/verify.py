@@ -1,6 +1,6 @@
 """`locum verify`: real runs at fresh draws of the posterior, and at fresh samples of the PSA."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +21,7 @@ from locum.study.results import EMULATOR
 from locum.study.spec.definition import Definition
 from locum.study.spec.schema import VerifyKeys
 from locum.study.verdicts import Judged
-from locum.study.verification import NAME, NOUNS, TABLES
+from locum.study.verification import NAME, VERIFIABLE
 from locum.workflows.options import Options
 from locum.workflows.result import Check, Result
 from locum.workflows.seeds import verification_rng
@@ -53,14 +53,14 @@ class Verification(Judged):
         made = f"It rests on {self.summary['runs']:,} real runs."
         lines = [self._verdict("this verification", "these results").splitlines()[0], made]
         for name, record in self.summary["tested"].items():
-            lines += ["", f"The {NOUNS[name]}: {record['outcome']}. {record['finding']}"]
+            lines += ["", f"The {VERIFIABLE[name].noun}: {record['outcome']}. {record['finding']}"]
             if record.get("pareto_k") is not None:
                 moot = ", which does not apply to weights so even" * record["even_weights"]
                 k, limit = record["pareto_k"], record["pareto_limit"]
                 lines.append(f"Pareto k is {k:.2f}, with a limit of {limit:.2f}{moot}.")
             if len(own := self.changes[self.changes.result == name].drop(columns="result")):
                 shown = own.loc[(own.change.abs() / own.tolerance).nlargest(MAX_PRINTED_ROWS).index]
-                lines.append(shown.to_string(index=False, float_format="{:z.3f}".format))
+                lines.append(shown.to_string(index=False, float_format="{:z.3g}".format))
         return "\n".join(lines)
 
 
@@ -126,34 +126,37 @@ def _trials(
             f"{definition.source}: there is no result to verify.\n"
             "Run `locum calibrate` or `locum psa` first, with the same --out."
         )
-    trials, found, obstacles = {}, {}, []
-    for name, each in tested.items():
-        summary, folder, again = each.stored.summary, each.stored.folder, AGAIN.format(name)
-        stale = [c for c in summary["checks"] if c["name"] == UP_TO_DATE and not c["passed"]]
-        lacking = [file for file in TABLES[name] if not (folder / file).is_file()]
-        if each.edited:
-            finding = f"{listed(each.edited)} was changed after locum wrote it, so no run can vouch"
-            found[name] = Evidence(REFUTED, f"{finding} for it. {again}")
-        elif summary["method"] in WITHOUT_EMULATOR:
-            finding = f"The {NOUNS[name]} came from real runs alone, so it has no emulator to test."
-            found[name] = Evidence(UNNEEDED, finding)
-        elif "chance" in summary:
-            why = (
-                'With chance = "real", one run gives no likelihood to weigh a draw by, so the '
-                "posterior cannot be verified. Its own checks test it on held-out runs."
-            )
-            found[name] = Evidence(UNDECIDED, why)
-            obstacles.append(f"{folder}: {why}")
-        elif stale or lacking:
-            why = f"It lacks {listed(lacking)}, which earlier versions did not write. {again}"
-            why = f"This {NOUNS[name]} cannot be verified. {stale[0]['finding'] if stale else why}"
-            found[name] = Evidence(UNDECIDED, why)
-            obstacles.append(f"{folder}: {why}")
-        else:
-            trials[name] = (_of_psa if name == "psa" else _of_posterior)(definition, each)
+    found = {name: why for name, each in tested.items() if (why := _without_runs(name, each))}
+    trials = {n: TRIALS[n](definition, each) for n, each in tested.items() if n not in found}
+    obstacles = [
+        f"{tested[name].stored.folder}: {each.finding}"
+        for name, each in found.items()
+        if each.outcome == UNDECIDED
+    ]
     if obstacles and not trials:
         raise InputError("\n".join(obstacles))
     return trials, found
+
+
+def _without_runs(name: str, tested: Tested) -> Evidence | None:
+    """The outcome for a result that runs cannot test, or need not. None for any other."""
+    summary, kind, again = tested.stored.summary, VERIFIABLE[name], AGAIN.format(name)
+    if tested.edited:
+        finding = f"{listed(tested.edited)} was changed after locum wrote it, so no run can vouch"
+        return Evidence(REFUTED, f"{finding} for it. {again}")
+    if summary["method"] in WITHOUT_EMULATOR:
+        finding = f"The {kind.noun} came from real runs alone, so it has no emulator to test."
+        return Evidence(UNNEEDED, finding)
+    if "chance" in summary:
+        finding = (
+            'With chance = "real", one run gives no likelihood to weigh a draw by, so the '
+            "posterior cannot be verified. Its own checks test it on held-out runs."
+        )
+        return Evidence(UNDECIDED, finding)
+    why = [c["finding"] for c in summary["checks"] if c["name"] == UP_TO_DATE and not c["passed"]]
+    if lacking := [file for file in kind.files if not (tested.stored.folder / file).is_file()]:
+        why.append(f"It lacks {listed(lacking)}, which earlier versions did not write. {again}")
+    return Evidence(UNDECIDED, f"This {kind.noun} cannot be verified. {why[0]}") if why else None
 
 
 def _of_posterior(definition: Definition, tested: Tested) -> Trial:
@@ -204,6 +207,9 @@ def _of_psa(definition: Definition, tested: Tested) -> Trial:
     return Trial(strategy, needs, stored.weigh, strategies * own.per_strategy)
 
 
+TRIALS = {"calibrate": _of_posterior, "psa": _of_psa}  # for each row of VERIFIABLE
+
+
 def _with_size(evidence: Evidence, strategy: RunDraws) -> Evidence:
     """A pass by runs that are too noisy to show an error of the tolerance says so."""
     individuals, changes = strategy.domain.individuals, evidence.changes
@@ -218,7 +224,7 @@ def _with_size(evidence: Evidence, strategy: RunDraws) -> Evidence:
     return replace(evidence, finding=finding, details=details)
 
 
-def _numbers(tested: Tested, name: str, columns: Any) -> Matrix:
+def _numbers(tested: Tested, name: str, columns: Sequence[str]) -> Matrix:
     if (table := tested.stored.table(name)) is None:
         folder = tested.stored.folder
         raise InputError(f"{folder / name}.csv: it has no rows. {AGAIN.format(folder.name)}")
@@ -250,14 +256,17 @@ def _result(found: Mapping[str, Evidence], calls: int, context: Context) -> Resu
     }
     checks = [
         Check(
-            f"real runs against the {NOUNS[name]}", r["outcome"] in (PASSED, UNNEEDED), r["finding"]
+            f"real runs against the {VERIFIABLE[name].noun}",
+            r["outcome"] in (PASSED, UNNEEDED),
+            r["finding"],
         )
         for name, r in records.items()
     ]
     cautions = [each.finding for each in found.values() if each.outcome == UNNEEDED]
     cautions += [
-        f"An earlier refutation of the {NOUNS[name]} stands, with seed {record['seed']} and "
-        f"{record['draws']} draws. The tables are those of the present runs, which do not lift it."
+        f"An earlier refutation of the {VERIFIABLE[name].noun} stands, with seed "
+        f"{record['seed']} and {record['draws']} draws. The tables are those of the present runs, "
+        "which do not lift it."
         for name, record in records.items()
         if record["outcome"] != found[name].outcome
     ]
@@ -306,7 +315,7 @@ ANALYSIS = Analysis(
     contents=_contents,
     keys=VerifyKeys,
     prepare=prepare,
-    tests=tuple(TABLES),
+    tests=tuple(VERIFIABLE),
     present=lambda result, summary: Verification(
         result.tables["runs"], result.tables["changes"], summary
     ),
