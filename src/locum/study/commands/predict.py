@@ -1,7 +1,7 @@
 """The model's outputs at new points, from an emulator."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,16 @@ from locum.emulators.families import family_named
 from locum.emulators.fitted import FittedEmulator, Prediction, fit_emulator, load_emulator
 from locum.emulators.sampling import Sampling
 from locum.emulators.threads import one_thread
-from locum.files.category_columns import with_indicators, with_values
+from locum.files.category_columns import with_values
 from locum.files.tables import Table
 from locum.problem.arrays import Mask
-from locum.problem.categories import category_of, declared, input_of
 from locum.problem.errors import InputError, listed
-from locum.problem.joints import Draws
 from locum.problem.natural_range import NaturalRange, natural_ranges
 from locum.problem.runs import DONE, Runs
-from locum.problem.space import Domain, Space
+from locum.problem.space import Space
 from locum.store.blobs import merge
 from locum.store.records import digest
+from locum.study.commands.points import usual_domain, with_usual_values
 from locum.study.results import EMULATOR, ResultsFolder
 from locum.study.spec.definition import Definition
 from locum.study.workspace import Workspace
@@ -41,42 +40,19 @@ def predict(
 ) -> pd.DataFrame:
     """The inputs, then `<output>` and `<output>_sd`. `results` may hold an emulator."""
     space = workspace.definition.space
-    carried = workspace.carrying(workspace.all_carried()).runs()
-    runs = merge(*map(_usual(space).comparable, (carried, workspace.runs())))
+    domain, carried = usual_domain(space), workspace.carrying(workspace.all_carried()).runs()
+    runs = merge(*map(domain.comparable, (carried, workspace.runs())))
     given, points = with_usual_values(table, space)
-    for name in given.columns.intersection(list(_usual(space).sized(0))):
+    for name in given.columns.intersection(list(domain.sized(0))):
         progress.warn(f"The column {name} is not used: predictions are means, at any size of run.")
-    checked, summary = _emulated(workspace, results, runs)
-    domain = _usual(space)
-    dependent = set(space.input_names) - set(space.for_emulation().names) - set(domain.held)
-
-    # The calibration's emulator knows nothing of inputs that the calibration held still.
-    moved = {name for name, value in domain.held.items() if not _all_at(points[name], value)}
-    emulator = checked or _saved(results, "calibrate", workspace.basis(runs))
-    if checked:
-        _warn_of_limits(summary, points, progress)
-        if summary["trusted"] and _is_refuted(checked, summary, space, runs):
-            progress.warn(
-                "Runs made since this emulator was checked show errors beyond its tolerance. Run "
-                "`locum emulate` with a slightly different --tolerance, which learns from them."
-            )
-    elif emulator is None or not moved <= set(emulator.input_names):
-        progress.say("Fitting an emulator to the runs")
-        names = [name for name in points if name not in dependent]
-        emulator = _fitted(runs, names, workspace.definition, seed)
-        for name in sorted(set(names) - set(emulator.input_names)):
-            # A table of runs may lack an input; it is then taken to have been at its usual value.
-            still = np.append(runs.points([name]), domain.held.get(name, np.nan))
-            if not _all_at(points[name], still[np.isfinite(still).argmax()]):
-                progress.warn(f"{_not_varied(name)} `locum run` varies all that is not fixed.")
-    else:
-        _warn_of_calibration(workspace.definition, results, progress)
-
-    assert emulator is not None
+    source = _EmulatorSource(workspace, results, runs, points, progress)
+    checked = source.of_emulation()
+    emulator = checked or source.of_calibration() or source.fitted(seed)
+    summary = results.summary("emulate") if checked else {}
     if left_out := [name for name in runs.output_names if name not in emulator.output_names]:
         progress.note(f"The emulator does not cover {listed(left_out)}.")
     at = points[list(emulator.input_names)]
-    for where, outside in _outside(space, points, emulator, summary if checked else {}).items():
+    for where, outside in _outside(space, points, emulator, summary).items():
         if (rows := np.flatnonzero(outside)).size:
             progress.warn(
                 f"{len(rows)} of {len(at)} point(s) {where}, first at {table.place(int(rows[0]))}. "
@@ -88,43 +64,57 @@ def predict(
     return pd.concat([given, _columns(emulator.predict(at), ranges, given.columns)], axis=1)
 
 
-def with_usual_values(table: Table, space: Space) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The inputs that a table of points gives; and those, with the inputs that it may leave out."""
-    domain = _usual(space)
-    table = with_indicators(table, space.input_names)
-    given = pd.DataFrame({n: table.numbers(n) for n in space.input_names if n in table.frame})
-    if not np.isfinite(given.to_numpy(float)).all():
-        row, column = np.argwhere(~np.isfinite(given.to_numpy(float)))[0]
-        needed = "a value" if category_of(name := given.columns[column]) else "a number"
-        raise InputError(f"{table.place(row, input_of(name))}: this needs {needed}.")
-    unknown = [str(column) for column in table.frame if column not in given]
-    if missing := declared(name for name in domain.names if name not in given):
-        fix = f"Add it, or rename one of the others: {listed(unknown)}." if unknown else "Add it."
-        raise InputError(f"{table.name}: there is no column for {listed(missing)}.\n{fix}")
-    if not len(given):
-        raise InputError(f"{table.name}: there are no points. Add a row for each.")
-    points = given.assign(**{name: v for name, v in domain.constants.items() if name not in given})
-    return given, points
+@dataclass(frozen=True)
+class _EmulatorSource:
+    """Each method gives an emulator that can predict at `points`, and warns of its limits."""
 
+    workspace: Workspace
+    results: ResultsFolder
+    runs: Runs
+    points: pd.DataFrame
+    progress: Progress
 
-def _usual(space: Space) -> Domain:
-    """What a table of points must give, and the usual value of every other input."""
-    parameters = [
-        replace(each, calibrate=False) if isinstance(each.distribution, Draws) else each
-        for each in space.parameters
-    ]
-    unconstrained = replace(space, parameters=tuple(parameters), constraints=())
-    return unconstrained.without_propagation().for_calibration()
+    def of_emulation(self) -> FittedEmulator | None:
+        """That of `locum emulate`. More runs do not outdate a trusted one."""
+        workspace, summary = self.workspace, self.results.summary("emulate")
+        stands = summary.get("trusted") and summary.get("model") == workspace.basis()
+        basis = summary["basis"] if stands else workspace.basis(self.runs)
+        if (emulator := _saved(self.results, "emulate", basis)) is None:
+            return None
+        _warn_of_limits(summary, self.points, self.progress)
+        space = workspace.definition.space
+        if summary["trusted"] and _is_refuted(emulator, summary, space, self.runs):
+            self.progress.warn(
+                "Runs made since this emulator was checked show errors beyond its tolerance. Run "
+                "`locum emulate` with a slightly different --tolerance, which learns from them."
+            )
+        return emulator
 
+    def of_calibration(self) -> FittedEmulator | None:
+        """It knows nothing of the inputs that the calibration held, so no point may move those."""
+        study = self.workspace.definition
+        emulator = _saved(self.results, "calibrate", self.workspace.basis(self.runs))
+        held = usual_domain(study.space).held
+        moved = {name for name, value in held.items() if not _all_at(self.points[name], value)}
+        if emulator is None or not moved <= set(emulator.input_names):
+            return None
+        _warn_of_calibration(study, self.results, self.progress)
+        return emulator
 
-def _emulated(
-    workspace: Workspace, results: ResultsFolder, runs: Runs
-) -> tuple[FittedEmulator | None, dict[str, Any]]:
-    """The saved emulator and its summary. More runs do not outdate a trusted one."""
-    summary = results.summary("emulate")
-    if summary.get("trusted") and summary.get("model") == workspace.basis():
-        return _saved(results, "emulate", summary["basis"]), summary
-    return _saved(results, "emulate", workspace.basis(runs)), summary
+    def fitted(self, seed: int) -> FittedEmulator:
+        """A new one, from the runs so far."""
+        study, runs, points = self.workspace.definition, self.runs, self.points
+        space, held = study.space, usual_domain(study.space).held
+        dependent = set(space.input_names) - set(space.for_emulation().names) - set(held)
+        self.progress.say("Fitting an emulator to the runs")
+        names = [name for name in points if name not in dependent]
+        emulator = _fitted(runs, names, study, seed)
+        for name in sorted(set(names) - set(emulator.input_names)):
+            # A table of runs may lack an input; it is then taken to have been at its usual value.
+            still = np.append(runs.points([name]), held.get(name, np.nan))
+            if not _all_at(points[name], still[np.isfinite(still).argmax()]):
+                self.progress.warn(f"{_not_varied(name)} `locum run` varies all that is not fixed.")
+        return emulator
 
 
 def _warn_of_limits(summary: dict[str, Any], points: pd.DataFrame, progress: Progress) -> None:

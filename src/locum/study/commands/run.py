@@ -13,6 +13,7 @@ from locum.problem.prior import Prior
 from locum.problem.runs import DONE
 from locum.problem.space import Domain, Setting, Space
 from locum.store.records import COMMON, digest
+from locum.study.commands.points import with_usual_values
 from locum.study.commands.status import export
 from locum.study.jobs import ExecutionOptions, Job, run_job
 from locum.study.publishing import publish
@@ -84,7 +85,6 @@ def run_points(
 
 def _checked_points(table: Table, space: Space, progress: Progress) -> pd.DataFrame:
     """A column for every input. No run is made while any row is one that the study rules out."""
-    from locum.study.commands.predict import with_usual_values
 
     def refuse(rows: Any, cause: str, column: str | None = None) -> None:
         for row in np.flatnonzero(rows)[:1]:
