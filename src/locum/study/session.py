@@ -1,46 +1,36 @@
-"""A study with its results folder and its ledger. Any row of the table of analyses runs here."""
+"""A study with its results folder and its ledger: the steps that every command shares."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from locum.files.category_columns import with_values
 from locum.problem.errors import InputError
-from locum.store.records import digest
 from locum.study.analyses.analysis import Analysis, Context, Setup, Steps
 from locum.study.budgets import IndividualsBudget, Make, SharedBudget, in_turn
-from locum.study.cea.origin import label_samples, pass_on_verdict
-from locum.study.jobs import ExecutionOptions, Job, require_loadable, run_job
-from locum.study.probes import Detached
-from locum.study.provenance import inherited_check, read_upstream, stored_premises
-from locum.study.publishing import files_of, publish, require_free, write_report, writers_of
-from locum.study.requests import REQUEST, options_mark
+from locum.study.cea.origin import pass_on_verdict
+from locum.study.jobs import ExecutionOptions, Job
+from locum.study.provenance import inherited_check, read_upstream
+from locum.study.publishing import require_free, write_report
 from locum.study.results import ResultsFolder, make_folder
 from locum.study.scenario_checks import (
-    EndedJob,
-    individuals_behind,
     require_distinct_models,
-    with_checks_on_models,
 )
 from locum.study.spec.definition import Definition
 from locum.study.spec.errors import with_flags
 from locum.study.spec.loading import DRAFT
-from locum.study.spec.models import dependencies, model_of, options_of, software_of
+from locum.study.spec.models import dependencies, options_of
 from locum.study.spec.schema import AnalysisKeys
 from locum.study.study_checks import StudyChecks
 from locum.study.unused_terms import unused_terms
-from locum.study.verdicts import Judged
 from locum.study.verification import read_tested, update_verdicts
 from locum.study.workspace import Workspace, open_workspace
 from locum.workflows.dispatch import require_outputs
-from locum.workflows.driver import Outcome
 from locum.workflows.options import Options
 from locum.workflows.progress import Progress
 from locum.workflows.result import Result
-from locum.workflows.strategy import CONVERGED, NO_SIMULATOR
 
 RESUME = "Finished runs are kept. Run the same command again to go on from here."
 NO_SIZES = (
@@ -138,92 +128,6 @@ class Session:
                 self.progress.warn(inherited_check(name, each.summary).finding)
         upstream = {n: replace(u, summary=now[n].summary) for n, u in context.upstream.items()}
         return workspace, replace(context, upstream=upstream)
-
-    def analyse(
-        self,
-        analysis: Analysis,
-        flags: Mapping[str, Any],
-        execution: ExecutionOptions,
-        seed: int,
-        alone: bool = True,
-    ) -> Judged | None:
-        """Make the runs, and write the results. None while detached runs are still to come.
-
-        Unless it is `alone`, it writes no report, and also awaits the runs that are made by hand.
-        """
-        context, prepared = self.start(analysis, seed), self.prepare(analysis, flags)
-        for further, _ in prepared.setup.models:
-            require_loadable(further, execution)
-        steps, ended = prepared.setup.run(context), dict[str, EndedJob]()
-        first = next(steps)  # it may refuse an earlier result, and then no file is made
-        summary, calls = None, list[int]()
-        with suppress(Detached), self.job(seed, prepared.definition, tests=True) as opened:
-            checks = self.checks(analysis, prepared, opened, first, seed, execution)
-            workspace, context = self.settle(checks, context)
-            budget = self.shared_budget(prepared, workspace, seed)
-            sizes = self.individuals_budget(prepared, workspace, seed)
-
-            def make(job: Job) -> Outcome | None:
-                if job.scenario:
-                    self.progress.say(f"Working on {job.scenario}")
-                job = sizes.limited(job)
-                with self.workspace_of(job, workspace, seed) as own:
-                    own = checks.in_scenario(job, own)
-                    outcome = run_job(own, job, execution, seed, self.progress)
-                    sizes.account(job)
-                    calls.append(job.calls(own, seed))
-                    is_told = own.model is not None and own.simulator is None
-                if is_told and not alone and outcome and outcome.stopped == NO_SIMULATOR:
-                    return None
-                if outcome:  # a job that is given more of a shared budget ends twice
-                    found = EndedJob(job, own.definition, own.model, outcome)
-                    ended[digest([job.name, job.identity])] = found
-                return outcome
-
-            if (concluded := advance(steps, first, make, budget, sizes)) is None:
-                return None
-            result, outcomes = concluded, [each.outcome for each in ended.values()]
-            if analysis.tests:
-                result = result.adding(details={"title": self.definition.title, "seed": seed})
-            else:
-                result = with_checks_on_models(result, [*ended.values()], prepared.options)
-                rest = replace(first[0], budget=max(first[0].budget - sum(calls[1:]), 0))
-                checks.jobs = [budget.limited(first[0])] if budget else [rest, *first[1:]]
-                checks.jobs = [sizes.limited(checks.job), *checks.jobs[1:]]
-                with self.workspace_of(first[0], workspace, seed) as own:
-                    checks.workspace = own if first[0].scenario else checks.workspace
-                    result = checks.after(result, outcomes[0], context.upstream)
-                result = _with_provenance(result, analysis, context, workspace, outcomes[0])
-            stopped = next((o.stopped for o in outcomes if o.stopped != CONVERGED), CONVERGED)
-            request = {
-                "options": options_mark(self.definition, analysis, flags),
-                "max_runs": prepared.options.budget(prepared.setup.budget),
-                "calls": sum(calls),
-                "files": list(writers_of(result)),
-            }
-            if prepared.size_ranges:
-                sizes.account(first[0])  # its probes
-                request |= {"max_individuals": sizes.total, "individuals": sizes.spent}
-                request |= {"sizes": prepared.size_ranges}
-                total = individuals_behind(result, [*ended.values()])
-                result = result.adding(details={"individuals": total})
-            whole = [p.names[0] for p in prepared.definition.space.parameters if p.integer]
-            tables = {name: with_values(table, whole) for name, table in result.tables.items()}
-            result = result.adding(tables=tables, details={REQUEST: request})
-            with self.folder.locked():
-                publish(self.folder, analysis.name, files_of(analysis), result, stopped)
-                if alone:
-                    self.progress.say("Writing the report")
-                    self.report()
-                else:
-                    update_verdicts(self.definition, self.folder)
-                summary = self.folder.summary(analysis.name)  # a verification may bear on it
-                label_samples(result.tables, analysis.name, self.folder)
-        if summary is None:
-            return None
-        for warning in summary["warnings"]:
-            self.progress.warn(warning)
-        return analysis.present(result, summary)
 
     def checks(
         self,
@@ -338,25 +242,3 @@ def advance(
         except StopIteration as end:
             return end.value
     return None
-
-
-def _with_provenance(
-    result: Result, analysis: Analysis, context: Context, workspace: Workspace, outcome: Outcome
-) -> Result:
-    """The model is the one that the job opened with, even if its file has been edited since."""
-    assert analysis.premises is not None
-    definition, seed = workspace.definition, context.seed
-    model = workspace.model or model_of(definition, None, seed)
-    details = {
-        "title": definition.title,
-        "study": Path(definition.source).name,
-        "seed": seed,
-        "premises": stored_premises(definition, analysis.premises(definition), model),
-        "basis": workspace.basis(outcome.runs),
-        "model": workspace.basis(),
-        "software": software_of(definition),
-    }
-    inherited = [inherited_check(name, each.summary) for name, each in context.upstream.items()]
-    marks = zip(inherited, context.upstream.values(), strict=True)
-    details |= {check.name: each.mark for check, each in marks}
-    return replace(result, checks=(*inherited, *result.checks)).adding(details=details)

@@ -16,6 +16,7 @@ from locum.store.ledger import Ledger
 from locum.study.analyses.analysis import analysis_named
 from locum.study.commands import ask_tell, check, run, status
 from locum.study.commands.all_analyses import AllAnalyses, AllResults
+from locum.study.commands.analyse import analyse
 from locum.study.documents import FILES, formats_of
 from locum.study.jobs import ExecutionOptions
 from locum.study.overall import ALL
@@ -216,7 +217,7 @@ class Study:
         _at_least(1, batch=flags.get("batch"), workers=workers)
         execution = ExecutionOptions(workers, scheduler, detach, retry_failed)
         row, seed = analysis_named(name), self._seed(seed)
-        return self._trying(lambda: self._session.analyse(row, flags, execution, seed))
+        return self._trying(lambda: analyse(self._session, row, flags, execution, seed))
 
     def emulate(
         self,
@@ -459,7 +460,7 @@ class Study:
         max_individuals: int | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """Up to `runs` runs to make yourself: `run_id`, the inputs, `seed`. None once it stops."""
+        """Up to `runs` runs to make yourself: `run_id`, the inputs, `seed`. Empty once it stops."""
         _at_least(1, runs=runs)
         _at_least(0, max_runs=max_runs)
         most, seed = _individuals(max_individuals), self._seed(seed)

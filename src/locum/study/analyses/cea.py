@@ -14,18 +14,10 @@ from locum.study.verdicts import Judged
 if TYPE_CHECKING:
     from locum.report.outline import Contents
 
-TABLES: tuple[str, ...] = (
-    "icer",
-    "ceac",
-    "evpi",
-    "evppi",
-    "curves",
-    "benefit",
-    "evsi",
-    "oneway",
-    "plane",
+TABLES = (
+    *("icer", "ceac", "evpi", "evppi", "curves", "benefit"),
+    *("evsi", "oneway", "plane", "intervals", "evppi_curves"),
 )
-TABLES += ("intervals", "evppi_curves")
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -1,1 +1,1 @@
-"""The commands that are not analyses."""
+"""What each command of `Study` does. `analyse` serves every row of the table of analyses."""

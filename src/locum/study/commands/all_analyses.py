@@ -14,6 +14,7 @@ from locum.problem.runs import ERROR, LOST
 from locum.store.ledger import Ledger
 from locum.store.records import IMPORTED
 from locum.study.analyses.analysis import Analysis, analysis_named
+from locum.study.commands.analyse import analyse
 from locum.study.commands.ask_tell import ask
 from locum.study.jobs import ExecutionOptions, require_loadable
 from locum.study.overall import ALL, declared_in_order, record_all
@@ -171,7 +172,7 @@ class AllAnalyses:
                 return
         before = self._calls()
         try:
-            result = session.analyse(analysis, flags, self.execution, self.seed, alone=False)
+            result = analyse(session, analysis, flags, self.execution, self.seed, alone=False)
         except LocumError as error:
             # What an analysis needs to give any result is known only once it has chosen its sizes.
             if isinstance(error, InputError) or most is None or not self._is_cut(analysis):
