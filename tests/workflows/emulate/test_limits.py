@@ -65,3 +65,15 @@ def test_a_budget_that_ends_before_the_best_setting_is_run_withholds_trust(study
         verdicts.append(found.trusted)
         assert not found.trusted or found.best.set_index("name")["model"]["y"] > true_best - 0.01
     assert verdicts[-1] and not verdicts[0]
+
+
+@pytest.mark.parametrize(("spike", "trusted"), [(0, True), (1.2, False)])
+def test_a_table_is_not_trusted_if_the_fit_misses_a_mean_of_replicates(study, spike, trusted):
+    """The spike is about one run's noise, but twelve standard errors of the mean of its runs."""
+    x = np.repeat(np.linspace(0, 1, 60), 100)
+    mean = 3 * x + spike * (x == x[3000])
+    runs = pd.DataFrame({"x": x, "y": mean + np.random.default_rng(0).normal(size=len(x))})
+    made = study({"runs": runs, "stochastic": True}, settings={"x": UNIT})
+    found = made.emulate(emulator="gp", tolerance=0.5)
+    checks = {check["name"]: check["passed"] for check in found.summary["checks"]}
+    assert found.trusted == checks["left-out runs"] == trusted

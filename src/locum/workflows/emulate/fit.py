@@ -203,7 +203,11 @@ class EmulationFit:
         wanted = set(map(tuple, points.tolist()))
         rows = np.array([tuple(point) in wanted for point in held.points.tolist()])
         miss = np.abs(held.outputs(self.gp.transform) - natural(held.predicted))
-        sizes = self.training.individuals_at(held.points) if self.problem.individuals else None
+        sizes = None
+        if self.problem.individuals:
+            sizes = self.training.individuals_at(held.points)
+        elif not self.problem.options.has_simulator:  # no validation run will test a table's fit
+            sizes = self.gp.data.precision  # so the mean of replicates is held to its own noise
         noise = self.noise_sd(held.points, sizes)
         return beyond_noise(miss, noise, self.tolerance)[rows]
 
