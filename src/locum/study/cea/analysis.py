@@ -4,12 +4,12 @@ import html
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from locum.files.cells import text_of
 from locum.files.tables import Table, file_and_part
@@ -28,7 +28,7 @@ from locum.study.publishing import files_of, publish, require_free, stored_analy
 from locum.study.results import REPORT, ResultsFolder
 from locum.study.spec.errors import with_flags
 from locum.study.spec.questions import questions_of
-from locum.study.spec.schema import DecisionKeys
+from locum.study.spec.schema import DecisionKeys, KeyTable, Positive, Seed, Texts
 from locum.workflows.cea.result import assess
 from locum.workflows.cea.subgroups import SUBGROUP, of_subgroups
 from locum.workflows.progress import Progress
@@ -46,6 +46,37 @@ NO_SHARED_REFERENCE = (
     "No strategy is in every subgroup, so each subgroup's increments are over its own first "
     "strategy. Do not compare them between subgroups."
 )
+
+
+class TableFlags(KeyTable):
+    """The arguments of `cea` that are no keys of `[psa]`."""
+
+    cost: str | None = None
+    effect: str | None = None
+    strategy: str | None = None
+    sample: str | None = None
+    parameters: Texts = ()
+    ignore: Texts = ()
+    harm: bool = False
+    net_benefit: bool = False
+    subgroup: Texts = ()
+    where: dict[str, Any] = Field(default_factory=dict)
+    per: Positive | None = None
+    labels: dict[Any, Any] = Field(default_factory=dict)  # `terms_given` checks the entries
+    units: dict[Any, Any] = Field(default_factory=dict)
+    seed: Seed = 1
+
+    def hints(self, wtp: Iterable[float]) -> ColumnHints:
+        if self.net_benefit and (self.cost or self.effect):
+            raise InputError(
+                "--net-benefit is for a table without --cost and --effect. Choose one."
+            )
+        return ColumnHints(
+            **self.model_dump(exclude={"subgroup", "where", "labels", "units", "seed"}),
+            subgroups=self.subgroup,
+            where={column: text_of(value) for column, value in self.where.items()},
+            wtp=tuple(sorted(set(wtp))),
+        )
 
 
 def cea(
@@ -85,15 +116,15 @@ def cea(
     sources = list(table) if isinstance(table, list | tuple) else [table]
     if not sources or not all(isinstance(each, str | Path | pd.DataFrame) for each in sources):
         raise InputError("The table must be a DataFrame, the path of a file, or a list of those.")
-    if not isinstance(seed := 1 if seed is None else seed, int | np.integer) or seed < 0:
-        raise InputError(f"seed must be a whole number, zero or more, not {seed!r}.")
-    if per is not None and not (isinstance(per, Real) and 0 < per < np.inf):
-        raise InputError(f"per must be a number of people above zero, not {per!r}.")
-    if net_benefit and (cost or effect):
-        raise InputError("--net-benefit is for a table without --cost and --effect. Choose one.")
-    flags: dict[str, Any] = {"wtp": None if wtp is None else _listed(wtp), "groups": groups}
-    flags |= {"studies": studies, "population": population, "years": years, "discount": discount}
-    keys = with_flags(DecisionKeys(), flags | {"reference": reference})
+    asked: dict[str, Any] = {"wtp": _listed(wtp), "reference": reference, "groups": groups}
+    asked |= {"studies": studies, "population": population, "years": years, "discount": discount}
+    keys = with_flags(DecisionKeys(), asked)
+    given: dict[str, Any] = {"cost": cost, "effect": effect, "strategy": strategy, "sample": sample}
+    given |= {"parameters": _listed(parameters), "ignore": _listed(ignore), "where": where}
+    given |= {"subgroup": _listed(subgroup), "harm": harm, "net_benefit": net_benefit, "per": per}
+    given |= {"labels": labels, "units": units, "seed": seed}
+    flags = with_flags(TableFlags(), {name: _plain(value) for name, value in given.items()})
+    hints = flags.hints(keys.wtp)
     paths = [str(each) for each in sources if not isinstance(each, pd.DataFrame)]
     progress = Progress(quiet)
     folder = ResultsFolder(folder_of(paths[0] if paths else "", out), progress.warn)
@@ -109,45 +140,22 @@ def cea(
     tables = read_tables(sources)
     files = [Path(file_and_part(each.name)[0]) for each in tables] if paths else []
     _refuse_to_lose(files, folder)
-    nearby = results_near(files[0] if files else None, folder.path)
-    known = (origin_of(each, nearby) for each in (*sources, *files))
-    origin = next(filter(None, known), None)
-    hints = ColumnHints(
-        cost,
-        effect,
-        strategy,
-        sample,
-        parameters=tuple(_listed(parameters)),
-        ignore=tuple(_listed(ignore)),
-        harm=harm,
-        net_benefit=net_benefit,
-        subgroups=tuple(_listed(subgroup or ())),
-        where={column: text_of(value) for column, value in (where or {}).items()},
-        per=per,
-        wtp=tuple(sorted(set(keys.wtp))),
-    )
-    read = read_psa(tables, hints := _with_origin(hints, origin, tables))
-    first = next(iter(read.subgroups.values())).samples
-    if origin := origin or origin_by_values(first, nearby):
-        origin.bring_up_to_date()
-        if direction := origin.harm_direction(first.effect * (per or 1)):
-            read = read if direction > 0 else read_psa(tables, replace(hints, harm=not harm))
-            harm = True
+    read, origin, is_harm = _read(tables, sources, files, hints, folder)
     if keys.reference is None:
         keys = keys.model_copy(update={"reference": _shared_reference(read)})
     with progress.showing():
         progress.say("Analysing the samples")
-        each = {k: _assessed(x, keys, read.name, int(seed)) for k, x in read.subgroups.items()}
+        each = {k: _assessed(x, keys, read.name, flags.seed) for k, x in read.subgroups.items()}
         found = each[""] if "" in each else of_subgroups(each)
         name, *account = _without_folders([read.name, *read.account], files)
         cautions = [*_without_folders(read.cautions, files), *[FROM_PSA] * bool(origin)]
         cautions += [NO_SHARED_REFERENCE] * (keys.reference is None)
-        terms = terms_given(labels or {}, units or {}, found.details)
+        terms = terms_given(flags.labels, flags.units, found.details)
         with folder.locked():
             named = listed(dict.fromkeys(file.name for file in files)) or "a table"
             title = _title(folder) or f"{TITLE} {named}"
-            details = {"title": title, "seed": seed, "table": name, "reading": account}
-            details["harm"] = harm
+            details = {"title": title, "seed": flags.seed, "table": name, "reading": account}
+            details["harm"] = is_harm
             details["per_person"] = all(x.is_per_person for x in read.subgroups.values())
             result = replace(found, cautions=[*cautions, *found.cautions]).adding(details=details)
             if origin:
@@ -162,9 +170,31 @@ def cea(
             write_report(folder, title, formats)
     for warning in summary["warnings"]:
         progress.warn(warning)
-    rows = _sample_rows(read)
+    rows, has_samples = _sample_rows(read), len(read.first) > 1
     rows.attrs = origin.label() if origin else {}
-    return Decision(rows if len(first) > 1 else None, dict(found.tables), summary)
+    return Decision(rows if has_samples else None, dict(found.tables), summary)
+
+
+def _read(
+    tables: Sequence[Table],
+    sources: Sequence[Source],
+    files: Sequence[Path],
+    hints: ColumnHints,
+    folder: ResultsFolder,
+) -> tuple[Readings, Origin | None, bool]:
+    """The samples, the PSA of ours that made them if one did, and whether the effect is a harm."""
+    nearby = results_near(files[0] if files else None, folder.path)
+    known = (origin_of(each, nearby) for each in (*sources, *files))
+    origin = next(filter(None, known), None)
+    hints = _with_origin(hints, origin, tables)
+    read = read_psa(tables, hints)
+    if not (origin := origin or origin_by_values(read.first, nearby)):
+        return read, None, hints.harm
+    origin.bring_up_to_date()
+    direction = origin.harm_direction(read.first.effect * (hints.per or 1))
+    if direction < 0:
+        read = read_psa(tables, replace(hints, harm=not hints.harm))
+    return read, origin, hints.harm or direction != 0
 
 
 def _with_origin(hints: ColumnHints, origin: Origin | None, tables: Sequence[Table]) -> ColumnHints:
@@ -214,9 +244,15 @@ def _without_folders(sentences: Iterable[str], files: Sequence[Path]) -> list[st
     return found
 
 
-def _listed(given: Any) -> list[Any]:
+def _listed(given: Any) -> list[Any] | None:
+    if given is None:
+        return None
     items = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    return [item.item() if isinstance(item, np.generic) else item for item in items]
+    return [_plain(item) for item in items]
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _refuse_to_lose(files: Sequence[Path], folder: ResultsFolder) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from locum.decision.samples import Samples
 from locum.files.tables import Table
 from locum.problem.errors import InputError, did_you_mean, listed
 from locum.study.cea.cells import extended
@@ -25,6 +26,11 @@ class Readings:
     account: list[str]
     cautions: list[str]
 
+    @property
+    def first(self) -> Samples:
+        """Those of the first subgroup, or of the whole table."""
+        return next(iter(self.subgroups.values())).samples
+
 
 def read_psa(tables: Sequence[Table], hints: ColumnHints) -> Readings:
     tables = [_checked(table, hints, len(tables) > 1) for table in tables]
@@ -34,8 +40,10 @@ def read_psa(tables: Sequence[Table], hints: ColumnHints) -> Readings:
     named: dict[str, Sequence[str | None]] = {
         "strategy": [hints.strategy],
         "sample": [hints.sample],
+        "parameter": hints.parameters,
+        "ignore": hints.ignore,
+        "subgroup": hints.subgroups,
     }
-    named |= {"parameter": hints.parameters, "ignore": hints.ignore, "subgroup": hints.subgroups}
     _require_columns(whole.name, [*whole.columns, *given], named)
     hints = with_package(hints, whole.columns)
     columns, parts = by_subgroup(whole, hints)

@@ -80,6 +80,7 @@ def _tolerance(value: Any) -> Any:
 
 Whole: TypeAlias = Annotated[int, Field(strict=True), BeforeValidator(_whole)]
 Count: TypeAlias = Annotated[int, Field(strict=True, gt=0), BeforeValidator(_whole)]
+Seed: TypeAlias = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole)]
 Real: TypeAlias = Annotated[float, Field(strict=True)]
 Positive: TypeAlias = Annotated[float, Field(strict=True, gt=0, allow_inf_nan=False)]
 Amount: TypeAlias = Annotated[float, Field(strict=True, ge=0, allow_inf_nan=False)]
@@ -135,7 +136,7 @@ class SimulatorSpec(KeyTable):
     chance: Literal["monte-carlo", "real"] = "monte-carlo"
     timeout: Positive | None = None
     depends: Texts = ()
-    version: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
+    version: Wording | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -290,8 +291,8 @@ class ResearchKeys(KeyTable):
 
 
 class DecisionKeys(KeyTable):
-    reference: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
-    wtp: Annotated[tuple[Amount, ...], BeforeValidator(_as_list)] = ()
+    reference: Wording | None = None
+    wtp: Amounts = ()
     groups: dict[str, Texts] = {}
     population: Positive | None = None  # people a year
     years: Count | None = None
@@ -311,7 +312,7 @@ class PsaKeys(DecisionKeys, AnalysisKeys):
 class ScenariosKeys(AnalysisKeys):
     """Those of `[scenarios]` itself. By default they are the PSA's."""
 
-    wtp: Annotated[tuple[Amount, ...], BeforeValidator(_as_list)] = ()
+    wtp: Amounts = ()
     samples: Count | None = None
 
 
@@ -368,7 +369,7 @@ class StudyKeys(KeyTable):
 
     title: str | None = None
     draft: StrictBool = False
-    seed: Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole)] = 1
+    seed: Seed = 1
     targets: TableSource = None
     target_covariance: TableSource = None
     constraints: Texts = ()
