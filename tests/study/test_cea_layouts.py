@@ -72,6 +72,17 @@ def hesim():
     return tables | {"inputs": INPUTS}
 
 
+def in_categories(total, arms):
+    """Costs in two categories, and a further row with their sum for these strategies."""
+    parts = [long(category=name, cost=x * COST.ravel()) for name, x in [("a", 0.4), ("b", 0.6)]]
+    sums = long(category=total)[long().strategy.isin(arms)]
+    return pd.concat([*parts, sums], ignore_index=True)
+
+
+def beside(word):
+    return wide().join(named(COST / 2, f"cost_{word}")).join(named(EFFECT / 3, f"qaly_{word}"))
+
+
 def in_groups(column="grp_id"):
     return pd.concat(
         [long(**{column: 1}), long(**{column: 2}, qaly=2 * EFFECT.ravel())], ignore_index=True
@@ -98,6 +109,11 @@ TOTALS = {
         "effects": named(EFFECT).assign(run=IDS).iloc[SHUFFLE].reset_index(drop=True),
         "parameters": INPUTS.assign(sim=IDS)[::-1].reset_index(drop=True),
     },
+    "numbered under another name": {
+        "costs": named(COST).assign(i=IDS),
+        "effects": named(EFFECT).assign(i=IDS),
+        "parameters": INPUTS,
+    },
     "by row names": {
         "costs": named(COST).set_axis(IDS),
         "effects": named(EFFECT).set_axis(IDS).iloc[SHUFFLE],
@@ -122,6 +138,7 @@ RELATIVE = {
         "pars": INPUTS,
     },
     "net benefit": {"model_nb": named(BENEFIT), "model_pars": INPUTS},
+    "numbered net benefit": {"nb": named(BENEFIT).assign(i=IDS), "pars": INPUTS},
     "named net benefit": {"psa": INPUTS.join(named(BENEFIT, "NMB ({})"))},
     "health benefit": {"psa": INPUTS.join(named(BENEFIT / WTP, "nhb_{}"))},
     "long net benefit": {"psa": long(nmb=BENEFIT.ravel()).drop(columns=["cost", "qaly"])},
@@ -155,6 +172,11 @@ def test_each_layout_gives_the_same_samples(layout):
     assert samples.is_net_benefit == ("benefit" in layout or "thresholds" in layout)
     if layout in TOTALS:
         assert_allclose(np.c_[cost, effect], np.c_[COST, EFFECT])
+
+
+@pytest.mark.parametrize(("total", "arms"), [("Total costs", ARMS), ("total", ["Usual"])])
+def test_each_cost_counts_once_whichever_strategies_have_a_row_of_totals(total, arms):
+    assert_allclose(samples_of(in_categories(total, arms)).cost, COST)
 
 
 def test_an_empty_column_may_head_a_block_of_strategies(tmp_path):
@@ -254,6 +276,13 @@ REFUSED = {
         "--strategy.*--subgroup",
     ),
     "weights": (wide(weight=RISK / RISK.sum()), "weight"),
+    "weights in a long table": (long(weight=(RISK / RISK.sum()).repeat(2)), "weight"),
+    "errors of the strategies": (beside("se_{}"), "cost_se_New"),
+    "discounted values as well": (beside("{}_discounted"), "qaly_New_discounted"),
+    "a harm by the name of its file": (
+        {"costs": named(COST), "effects_dalys": named(EFFECT)},
+        "--harm",
+    ),
 }
 
 
@@ -270,6 +299,11 @@ def test_flags_settle_those_readings():
     assert_allclose(samples_of(in_groups("age"), where={"age": "2.0"}).effect, 2 * EFFECT)
     assert len(samples_of(in_groups("age").drop(columns="sample"), parameters=("age",))) == 2 * N
     assert_allclose(samples_of(named(BENEFIT), net_benefit=True).cost, -BENEFIT)
+    chosen = samples_of(beside("disc_{}"), cost="cost_disc_*", effect="qaly_disc_*")
+    assert_allclose(np.c_[chosen.cost, chosen.effect], np.c_[COST / 2, EFFECT / 3])
+    harms = {"costs": named(COST), "effects_dalys": named(EFFECT)}
+    assert_allclose(samples_of(harms, harm=True).effect, -EFFECT)
+    assert_allclose(samples_of(harms, effect="effects_*").effect, EFFECT)
     increments = pd.DataFrame({"cost": SPENT, "dalys_averted": GAIN})
     assert_allclose(samples_of(increments, cost="cost").cost[:, 1], SPENT)
 
@@ -305,6 +339,11 @@ def test_results_are_known_whatever_their_cells_or_their_short_names():
     table = wide(ICER=icer, dQ=GAIN).join(named(2 * EFFECT, "qaly_undisc_{}"))
     assert samples_of(table).parameters == ("risk", "price")
     assert "Utility_New" in read(wide().join(named(EFFECT / 9, "Utility_{}"))).cautions[0]
+
+
+def test_one_strategy_may_be_named_like_an_error_of_another():
+    single_dose = wide(cost_New_SD=COST[:, 1] - 99, qaly_New_SD=EFFECT[:, 1] - 0.1)
+    assert samples_of(single_dose).strategies == (*ARMS, "New_SD")
 
 
 def test_costs_in_thousands_are_warned_of():
@@ -355,6 +394,14 @@ def test_totals_are_never_said_to_be_one_persons(cea):
     for table, per in ((heemod(), 500), (totals, 0)):
         with pytest.raises(InputError, match="per"):
             cea(table, per=per)
+
+
+@pytest.mark.parametrize(
+    "flag", [{"where": "age=1"}, {"cost": 3}, {"labels": "x"}, {"harm": "maybe"}, {"seed": -1}]
+)
+def test_an_argument_of_the_wrong_kind_is_named(cea, flag):
+    with pytest.raises(InputError, match=next(iter(flag))):
+        cea(wide(), **flag)
 
 
 @pytest.mark.parametrize("wtp", [None, [20_000, 30_000]])

@@ -21,11 +21,12 @@ from locum.study.cea.cells import (
     occurrences,
     taken,
 )
-from locum.study.cea.headers import BENEFIT, COST, EFFECT, headers_of, increment_headers
+from locum.study.cea.headers import BENEFIT, COST, EFFECT, headers_of, increment_headers, is_harm
 from locum.study.cea.hints import ColumnHints
 from locum.study.cea.increments import RELATIVE_ROUNDING
 from locum.study.cea.outcomes import names_outcomes
 from locum.study.cea.pairing import is_shuffled
+from locum.study.cea.parameters import counts_rows
 from locum.study.cea.rows import keys_of
 from locum.study.cea.sources import PARAMETERS, label_of, role_of
 
@@ -78,7 +79,8 @@ def _rank(table: Table) -> tuple[bool, bool, str]:
 
 def _values(table: Table, hints: ColumnHints) -> list[str]:
     keys = {*hints.settled, *(c for columns in keys_of(table, hints).values() for c in columns)}
-    return [column for column in table.columns if column not in keys and not table.is_text(column)]
+    numeric = (each for each in table.columns if each not in keys and not table.is_text(each))
+    return [column for column in numeric if not counts_rows(table, column)]
 
 
 def _as_numbers(table: Table, hints: ColumnHints) -> Table:
@@ -109,6 +111,8 @@ def _with_headers(tables: Sequence[Table], hints: ColumnHints) -> list[Table]:
             names = {column: f"{column} ({label_of(table.name)})" for column in own}
         elif role and not _says_so(table, values, role, hints):
             complete_columns(table, values)
+            if role == EFFECT and not is_harm(word):  # or else the new headers will say so
+                _require_direction(table.name, word, hints)
             is_long = keys_of(table, hints)["strategy"] and len(values) == 1
             start = INITIAL if all(map(INITIAL.match, values)) else re.compile("^")
             names = {c: word if is_long else f"{word}_{start.sub('', c)}" for c in values}
@@ -117,6 +121,15 @@ def _with_headers(tables: Sequence[Table], hints: ColumnHints) -> list[Table]:
         remark = f"The columns of {table.name} are read as {listed(names.values())}."
         named.append(extended(table.renamed(names), remarks=[remark] * bool(names)))
     return named
+
+
+def _require_direction(name: str, word: str, hints: ColumnHints) -> None:
+    """A harm that is taken for a gain reverses the decision, as in effects_dalys.csv."""
+    if is_harm(label_of(name)) and not (hints.harm or hints.effect):
+        raise InputError(
+            f"{name}: by its name, this may count a harm.\nIf less is better, pass --harm. Only if "
+            f'more is better, pass --effect "{word}_*", or rename the table.'
+        )
 
 
 def _is_one_strategy(table: Table, hints: ColumnHints) -> bool:

@@ -238,7 +238,7 @@ def _check_direction(layout: Outcomes, values: Matrix, hints: ColumnHints, place
             f'By its name "{effect.column}" is counted against a comparator, which is not among '
             "the strategies. If it is one of the choices, add its cost and an effect of zero."
         ]
-    if hints.harm or not is_harm(effect):
+    if hints.harm or not is_harm(effect.style):
         return []
     if not hints.effect:
         raise InputError(

@@ -24,10 +24,11 @@ from locum.study.cea.headers import (
     headers_of,
     increment_headers,
     paired,
+    refuse_other_figures,
     unmarked,
 )
 from locum.study.cea.hints import ColumnHints
-from locum.study.cea.parameters import per_strategy
+from locum.study.cea.parameters import counts_rows, per_strategy
 from locum.study.cea.rows import SAMPLE, STRATEGY, is_called, keys_of, strategy_column
 from locum.study.cea.sources import role_of
 
@@ -54,10 +55,10 @@ class Outcomes:
 
 
 def find_outcomes(table: Table, hints: ColumnHints) -> Outcomes:
-    """The first of `LAYOUTS` that fits."""
+    """The first layout that fits: totals, increments or net benefit."""
     taken = {*hints.settled, *table.grid.parameters}
     columns = [c for c in table.columns if c not in taken and not re.fullmatch(RATIO, c, re.I)]
-    layouts = (_net_benefits,) if hints.net_benefit else LAYOUTS
+    layouts = (_net_benefits,) if hints.net_benefit else (_totals, _increments, _net_benefits)
     found = next(filter(None, (layout(table, columns, hints) for layout in layouts)), None)
     if found is None:
         paired(*_candidates(table, columns, hints), table)  # names a cost with no effect
@@ -72,6 +73,7 @@ def find_outcomes(table: Table, hints: ColumnHints) -> Outcomes:
         raise InputError(
             f"{table.name}: {first.column} cannot be both a cost and an effect. Choose two."
         )
+    refuse_other_figures(found.headers, table.name)
     if hints.strategy and first.strategy:
         raise InputError(
             f"{table.name}: --strategy is for a table with one column of costs, but {first.column} "
@@ -250,6 +252,7 @@ def _bare_strategies(table: Table, columns: list[str]) -> list[Header]:
             "and effects.\nLeave out --net-benefit, and any word for it in the file's name."
         )
     numeric = [c for c in columns if not (table.is_text(c) or is_called(c, SAMPLE) or c == "wtp")]
+    numeric = [column for column in numeric if not counts_rows(table, column)]
     if len(numeric) == 1:
         return [Header(numeric[0], "", numeric[0].casefold())]
     sizes = np.abs(complete_columns(table, numeric)).mean(axis=0) if numeric else np.zeros(1)
@@ -276,6 +279,3 @@ def _at_threshold(headers: list[Header], hints: ColumnHints, table: Table) -> li
         f'{table.name}: by its name, "{headers[0].column}" is net benefit at a willingness to pay '
         f"of {stated[0]:,.12g}.\nPass --wtp {stated[0]:.12g}, or rename the columns."
     )
-
-
-LAYOUTS = (_totals, _increments, _net_benefits)

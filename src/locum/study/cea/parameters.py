@@ -51,6 +51,8 @@ INPUT = re.compile(
 )
 NOTE = re.compile(r"(notes?|comments?|remarks?|source|description|label|units?|date|time(stamp)?)")
 WEIGHT = re.compile(r"(patient|grp|group|sample|importance|posterior|psa)(wt|weights?)")
+PLAIN_WEIGHT = re.compile(r"w|wt|weights?")  # of samples only if they sum to one
+BODY_WEIGHT = re.compile(r"patientweights?")  # a parameter, if its mean is above one
 BATCH = re.compile(r"(chain|batch|block|core|worker|job|node)(id|no|number)?")
 TIMING = re.compile(r"elapsed|(run|cpu|wall)time(s|seconds)?")
 DIFFERING = "different for each strategy"
@@ -168,10 +170,10 @@ def _reason(table: Table, column: str, found: Rows, hints: ColumnHints) -> str:
         return "text"
     if RESULT.fullmatch(column):  # before any cell is read, since an ICER may be "Dominated"
         return OTHER_RESULTS
-    if _is_weight(table, column):
+    if _is_weight(table, column, found):
         return "weights, which are the same in every sample"
     is_batch = is_called(column, BATCH) and (table.numbers(column) % 1 == 0).all()
-    if is_batch or _counts_rows(table, column, column == found.sample):
+    if is_batch or counts_rows(table, column, column == found.sample):
         return "numbering"
     if MCMC_BOOKKEEPING.fullmatch(column) or is_called(column, TIMING):
         return "bookkeeping"
@@ -189,7 +191,8 @@ def _is_increment(column: str) -> bool:
     return any(increment_headers([column], kind) for kind in (COST, EFFECT, BENEFIT))
 
 
-def _counts_rows(table: Table, column: str, is_key: bool) -> bool:
+def counts_rows(table: Table, column: str, is_key: bool = False) -> bool:
+    """Whether it numbers the rows or, if it `is_key` of a long table, the samples."""
     numbers = table.numbers(column)
     if is_called(column, SAMPLE):  # a row of totals has a word or a gap here
         complete_columns(table, [column], "; a row of totals or means is not a sample")
@@ -199,14 +202,15 @@ def _counts_rows(table: Table, column: str, is_key: bool) -> bool:
     return len(numbers) > 2 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
-def _is_weight(table: Table, column: str) -> bool:
+def _is_weight(table: Table, column: str, found: Rows) -> bool:
     """Unequal weights are refused, since every figure takes the samples to be equally likely."""
-    is_plain = is_called(column, re.compile("w|wt|weights?"))  # which may be a body's
-    if not is_called(column, WEIGHT) and not (
-        is_plain and np.isclose(table.numbers(column).sum(), 1, atol=0.01)
-    ):
+    if is_called(column, PLAIN_WEIGHT):  # a long table repeats each weight for every strategy
+        weights = table.numbers(column)
+        if not np.isclose([weights.sum(), weights[found.rows[:, 0]].sum()], 1, atol=0.01).any():
+            return False
+    elif not is_called(column, WEIGHT):
         return False
-    if is_called(column, re.compile("patientweights?")) and table.numbers(column).mean() > 1:
+    if is_called(column, BODY_WEIGHT) and table.numbers(column).mean() > 1:
         return False
     if distinct(table, column) > 1:
         raise InputError(

@@ -26,6 +26,7 @@ from locum.study.cea.rows import SAMPLE, is_called, keys_of
 from locum.study.cea.subgroups import MAX_SUBGROUPS, refuse_repeats
 
 VALUE = re.compile(r"(value|val|result|estimate|amount)s?")
+TOTAL = re.compile(r"(grand)?total(costs?)?|all|overall|sum")  # marks a row with the others' sum
 MAX_MELTED = 2000  # outcomes and parameters that one column may name; it bounds the time
 DISCOUNT_RATE = "dr"  # hesim's; it writes every row once for each rate
 
@@ -37,14 +38,13 @@ class Breakdown:
     column: str
     is_mean: bool = False  # of its rows; otherwise they are summed
     weight: str | None = None
-    total: str | None = None  # the value that marks a row with the sum
     beside: str | None = None  # a column without which its name may mean something else
     costs_only: bool = False  # if effects differ by it too, it is not hesim's
 
 
 PARTS = (
     Breakdown("state_id", beside="strategy_id"),
-    Breakdown("category", total="total", costs_only=True),
+    Breakdown("category", costs_only=True),
     Breakdown("patient_id", is_mean=True, weight="patient_wt"),
 )
 
@@ -153,10 +153,8 @@ def _spread(table: Table, hints: ColumnHints) -> Table:
 
 def _one_rate(table: Table, hints: ColumnHints) -> Table:
     """Costs and effects may each have a rate of their own, so it never pairs their rows."""
-    if not {DISCOUNT_RATE, "strategy_id"} <= set(table.columns) - {
-        *hints.parameters,
-        *hints.ignore,
-    }:
+    free = set(table.columns) - {*hints.parameters, *hints.ignore}
+    if not {DISCOUNT_RATE, "strategy_id"} <= free:
         return table
     rates = list(dict.fromkeys(table.names(DISCOUNT_RATE)))
     if DISCOUNT_RATE in hints.subgroups or len(rates) > MAX_SUBGROUPS:
@@ -190,24 +188,15 @@ def _combined(table: Table, part: Breakdown, hints: ColumnHints) -> Table:
     )
     if part.costs_only and not all(is_constant_within(table, each, codes) for each in effects):
         return table
-    if not (amounts := costs if part.costs_only else costs + effects) and codes.max() + 1 < len(
-        table
-    ):
+    amounts = costs if part.costs_only else costs + effects
+    if not amounts and codes.max() + 1 < len(table):
         return table
     _require_each_once(table, part, codes, ids + keys, hints)
     weight = [part.weight] if part.weight in table.columns else []
     varying = [
         c for c in free if c not in amounts + weight and not is_constant_within(table, c, codes)
     ]
-    share, how = np.ones(len(table)), "summed over"
-    is_total = np.array([cell.casefold() == part.total for cell in table.names(part.column)])
-    if is_total.any():
-        share, how = is_total * 1.0, f'taken from the "{part.total}" of'
-    elif part.is_mean:
-        share, how = complete_columns(table, weight).prod(axis=1), "averaged over"
-        if (share < 0).any() or not np.bincount(codes, share).all():
-            raise InputError(f'{table.name}: the weights in "{part.weight}" must be above zero.')
-        share /= np.bincount(codes, share)[codes]
+    share, how = _shares(table, part, codes)
     values = complete_columns(table, amounts).T
     sums = {c: np.bincount(codes, share * each) for c, each in zip(amounts, values, strict=True)}
     weighted = f', with the weights in "{part.weight}"' * bool(weight)
@@ -215,6 +204,29 @@ def _combined(table: Table, part: Breakdown, hints: ColumnHints) -> Table:
     caution = f'Not used, since they differ by "{part.column}": {listed(varying)}.'
     rest = taken(table, first_rows(codes), without=[part.column, *weight, *amounts, *varying])
     return extended(rest, sums, [remark], [caution] * bool(varying))
+
+
+def _shares(table: Table, part: Breakdown, codes: Indices) -> tuple[Vector, str]:
+    """What each row counts for among those with its code, and the words for that."""
+    if part.is_mean:
+        weights = complete_columns(table, [part.weight] if part.weight in table.columns else [])
+        share = weights.prod(axis=1)
+        if (share < 0).any() or not np.bincount(codes, share).all():
+            raise InputError(f'{table.name}: the weights in "{part.weight}" must be above zero.')
+        return share / np.bincount(codes, share)[codes], "averaged over"
+    labels = table.names(part.column)
+    totals = [label for label in dict.fromkeys(labels) if is_called(label, TOTAL)]
+    if not totals:
+        return np.ones(len(table)), "summed over"
+    if len(totals) > 1:
+        raise InputError(
+            f'{table.name}: in "{part.column}", {listed(totals)} could each be the sum of the '
+            f'other rows.\nChoose one, as in --where "{part.column}={totals[0]}".'
+        )
+    is_total = np.array(labels) == totals[0]
+    has_total = np.bincount(codes, is_total)[codes] > 0
+    how = f'taken from the "{totals[0]}" of'
+    return np.where(has_total, is_total, 1.0), how if has_total.all() else f"summed over, or {how},"
 
 
 def _require_each_once(

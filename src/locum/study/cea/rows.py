@@ -11,6 +11,7 @@ from locum.files.tables import Table
 from locum.problem.arrays import Indices, Matrix
 from locum.problem.errors import InputError, listed
 from locum.study.cea.hints import ColumnHints
+from locum.study.spec.columns import folded
 
 STRATEGY = re.compile(
     r"(strateg(y|ies)|arm|treatment|trt|intervention|option|alternative|scenario)(names?|id)?"
@@ -33,7 +34,7 @@ class Rows:
 
 
 def is_called(column: str, names: re.Pattern[str]) -> bool:
-    return bool(names.fullmatch(re.sub(r"[\W_]", "", column.casefold())))
+    return bool(names.fullmatch(folded(column)))
 
 
 def keys_of(table: Table, hints: ColumnHints) -> dict[str, list[str]]:
