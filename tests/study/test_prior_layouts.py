@@ -116,6 +116,13 @@ def test_the_mean_settles_a_gamma_s_second_parameter(load, mean, rate):
         ("name,dist,Base case (range)\np,beta,0.3 (0.2-0.4)\n", "95% CI"),
         ("name,low,high,integer\np,1,6.5,TRUE\n", "whole number"),
         ("name,low,high,type\np,1,6,integer\n", 'column "integer"'),
+        ('name,dist\np,"rbeta(n, 2, 8, ncp = 5)"\n', "ncp"),
+        ('name,dist\np,"normal(mean = 5, sd = 2, n = 90)"\n', "n = 90"),
+        ('name,dist\np,"normal(mean = 5, sd = 2, label = 3)"\n', "label"),
+        ('name,dist\np,"gamma(shape = 2, shape = 3, rate = 1)"\n', "shape"),
+        ('name,dist\np,"Normal(1,200; 300)"\n', "1200 or 1.200"),
+        ('name,values\np,"500; 1,000; 2,000"\n', "1000 or 1.000"),
+        ("name,dist,value\np,gamma,1200 (SE 10%)\n", "share of 1200"),
         ("name,low,high,calibrate\np,1,6,#REF!\n", 'column "calibrate".*#REF!'),
     ],
 )
@@ -155,6 +162,15 @@ def test_the_first_argument_of_r_s_generators_counts_the_draws(load, count):
     )
 
 
+@pytest.mark.parametrize(
+    ("numbers", "mean", "sd"),
+    [("1,200; 0,5", 1.2, 0.5), ("1,200; 0.5", 1200, 0.5), ("1.200; 0,5", 1200, 0.5)],
+)
+def test_another_number_in_the_cell_shows_its_decimal_mark(load, numbers, mean, sd):
+    study = load(f'name,dist\np,"Normal({numbers})"\n')
+    assert_allclose(quantiles(study), stats.norm.ppf(AT, mean, sd))
+
+
 def test_notes_are_kept_outside_the_identity(load):
     table = load(
         "name,dist,value,Description,Units,Reference,dsa_low,dsa_high\np,fixed,2,Price,£,BNF,1,3\n"
@@ -175,9 +191,13 @@ def test_names_with_dots(tmp_path):
         shares = {{ distribution = "dirichlet", alpha = {{ s.a = 1, s.b = 2 }} }}
         [settings]\nage.start = {{ low = 0, high = 9 }}
         [columns]\np.die = "p.death"
+        [calibrate]\nestimate = {{ p.death = 0.1 }}
+        [frontier]\nreference = {{ age.start = 3 }}
         [psa]\ngroups = {{ all.risks = ["p.death"] }}"""
     )
     study = load_definition(tmp_path)
     names = ("p.death", "ar.mean", "ar.sd.male", "s.a", "s.b", "age.start")
     assert (study.space.input_names, study.columns) == (names, {"p.die": "p.death"})
+    assert study.keys["calibrate"].estimate == {"p.death": 0.1}
+    assert study.keys["frontier"].reference == {"age.start": 3}
     assert study.keys["psa"].groups == {"all.risks": ("p.death",)}

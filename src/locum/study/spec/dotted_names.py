@@ -9,7 +9,8 @@ from locum.study.spec.schema import ParameterKeys
 ENTRIES = ("parameters", "settings", "studies")  # each name holds a table of keys
 OWN_WORDS = ("labels", "units", "about")
 BY_OUTPUT = ("tolerance", "resampling_threshold", "se_threshold", "at_most", "at_least")
-VALUES = (*OWN_WORDS, *BY_OUTPUT, "columns", "groups", "alpha", "mean")
+BY_INPUT = ("estimate", "reference", "alpha", "mean")
+VALUES = (*OWN_WORDS, *BY_OUTPUT, *BY_INPUT, "columns", "groups")  # each name holds one value
 
 
 def with_dotted_names(table: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,14 +1,13 @@
 """A table of priors: the role of each column, and the keys of each row."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from locum.files.cells import is_missing, is_number, number_of
+from locum.files.cells import AmbiguousNumber, decimal_mark, is_missing, is_number, number_of
 from locum.files.tables import Table
+from locum.problem.distribution_keys import SYNONYMS
 from locum.problem.distributions import FAMILIES, INTERVAL_FAMILIES, R_FAMILIES, family_named
 from locum.problem.errors import InputError, listed, located
 from locum.problem.parameters import CATEGORICAL_FAMILIES, Parameter, build_parameter
@@ -28,7 +27,6 @@ from locum.study.spec.intervals import FilledCells, mixed_percentages, quoted_ce
 from locum.study.spec.notes import NOTE_KEYS
 from locum.study.spec.prior_rows import CI, PriorRow, chosen_keys, prior_in_words
 from locum.study.spec.quoted import INTERVAL, INTERVALS, NUMBERS, QUOTED, TEXT, kind_of
-from locum.study.spec.schema import ParameterKeys
 
 BOOLEAN_KEYS = ("calibrate", "propagate", "integer")
 TEXT_KEYS = ("distribution", "table", "covariance", "source", "label", "unit", *BOOLEAN_KEYS)
@@ -95,6 +93,10 @@ WORDS = {
     "probabilities": "the probability of each value",
 }
 CALL = re.compile(r"([^(]+)\((.*)\)")  # as in "Beta(2, 8)" or "rgamma(n, shape = 2, rate = 3)"
+DRAW_COUNT = re.compile(r"n(?!cp)\w*( ?=.*)?")  # an argument of R's rbeta and the like
+GREEK = {"α": "alpha", "β": "beta", "μ": "mu", "σ": "sigma"}
+ARGUMENTS = {"low", "high", "mean", "sd", "value", "level", *FAMILY_KEYS}
+ARGUMENTS |= {name for names in SYNONYMS.values() for name in names}
 TRANSFORM = re.compile(r"log(scale|10)?|logit|transform(ation)?|link")
 SCALE_NAME = re.compile(r"(log|ln|exp|sqrt|probit|cloglog|inverse)\S*( scale)?|true|t|yes|y|1|x")
 CALIBRATED = re.compile(r"(is|to|tobe|in)?(calib(rated?|ration)?|fit(ted)?|estimated)(yn|yesno)?")
@@ -215,31 +217,43 @@ def _listed(cell: str) -> list[str | float]:
     """Such as `weibull; gompertz` or `[0.7, 0.3]`. With semicolons, a comma is a decimal mark."""
     inner = re.sub(r"^(?:\[(.*)\]|c\((.*)\))$", lambda found: found[1] or found[2] or "", cell)
     separator = next((each for each in ";|" if each in inner), ",")
-    items: list[str | float] = []
-    for part in map(str.strip, inner.split(separator)):
+    parts, items = [part.strip() for part in inner.split(separator)], list[str | float]()
+    for part in parts:
         if len(part) > 1 and part[0] == part[-1] and part[0] in "\"'":
             items.append(part[1:-1])
         else:
-            items.append(number_of(part, "," if "," in part else ".") if is_number(part) else part)
+            items.append(_number(part, parts) if is_number(part) else part)
     return items
 
 
 def _arguments(text: str, family: str) -> Keys:
     keys: Keys = {}
     parts = [part.strip() for part in text.split(";" if ";" in text else ",")]
-    if family.startswith("r") and len(parts) > 2 and parts[0].isdecimal():
-        del parts[0]  # R's number of draws
-    for position, part in enumerate(p for p in parts if not re.fullmatch(r"n\w*( ?=.*)?", p)):
-        name, _, number = part.rpartition("=")
-        name = name.strip().casefold() or f"param{position + 1}"
-        name = {"α": "alpha", "β": "beta", "μ": "mu", "σ": "sigma"}.get(name, name)
-        try:
-            keys[name] = number_of(number, "," if ";" in text and "," in text else ".")
-        except ValueError:
-            keys[name] = np.nan
-        if np.isnan(keys[name]) or name not in ParameterKeys.model_fields:
+    if family.casefold().startswith("r"):
+        is_counted = len(parts) > 2 and parts[0].isdecimal()
+        parts = [part for part in parts[is_counted:] if not DRAW_COUNT.fullmatch(part)]
+    numbers = [part.rpartition("=")[2].strip() for part in parts]
+    for position, (part, number) in enumerate(zip(parts, numbers, strict=True), 1):
+        name = part.rpartition("=")[0].strip().casefold() or f"param{position}"
+        name = GREEK.get(name, name)
+        if name not in ARGUMENTS or not is_number(number):
             raise InputError(f'cannot read "{part}". Write it as in "gamma(shape = 2, rate = 3)".')
+        if name in keys:
+            raise InputError(f"{name} is given twice. Remove one.")
+        keys[name] = _number(number, numbers)
     return keys
+
+
+def _number(text: str, others: Sequence[str]) -> float:
+    """One of several in a cell. 1,250 is read only if another shows which mark is the decimal."""
+    marks = {*map(decimal_mark, others)} - {None}
+    try:
+        return number_of(text, marks.pop() if len(marks) == 1 else None if "," in text else ".")
+    except AmbiguousNumber:
+        raise InputError(
+            f'"{text}" could mean {text.replace(",", "")} or {text.replace(",", ".")}. Write '
+            "thousands without a separator, or add a zero to the decimals."
+        ) from None
 
 
 def _bounds_doubt(found: ColumnRoles, keys: Keys, headers: Mapping[str, str]) -> list[str]:

@@ -135,7 +135,7 @@ def _quote(cell: str, header: str) -> Quote:
             f'in "{cell}", {error} could be a standard error, or half of an interval, or the '
             'spread between people. Say which in the header, as in "Mean ± SE" or "Mean ± 95% CI".'
         )
-    if is_margin and "%" in error and "%" not in value:
+    if not ends and "%" in error and "%" not in value:
         raise InputError(f'"{cell}" could mean points, or a share of {value}. Write the interval.')
     if "%" in LABEL.sub("", text):  # it is often printed once for all three numbers
         parts = {name: f"{part.rstrip('% ')}%" for name, part in parts.items()}
