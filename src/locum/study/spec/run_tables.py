@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from locum.files.category_columns import with_indicators
+from locum.files.cells import TRUTH, text_of
 from locum.files.tables import Table, read_table
 from locum.problem.arrays import Mask, Matrix, Vector
 from locum.problem.categories import declared, input_of
@@ -63,10 +64,12 @@ def load_run_table(
         found = [read(source, "runs")]
         first = second = found[0].renamed()
         name, shared = first.name, []
-    inputs = _inputs(with_indicators(first, space.input_names), space, targets, known)
+    given = with_indicators(_with_inputs_of(second, first, space, wanted), space.input_names)
+    inputs = _inputs(given, space, targets, known)
     not_outputs = {*space.declared_names, *shared, *RESERVED_NAMES} - set(wanted)
     candidates = [each for each in second.columns if each not in not_outputs]
     outputs, warnings = _outputs(second, candidates, wanted)
+    warnings += _in_other_orders(first, second)
     renamed = renamed_outputs(columns, space, wanted)
     ours = dict(zip(output_names(list(outputs), wanted, renamed), outputs.values(), strict=True))
     if targets and not has_simulator:
@@ -202,6 +205,29 @@ def _shared_columns(inputs: Table, outputs: Table, space: Space) -> list[str]:
     return shared
 
 
+def _in_other_orders(inputs: Table, outputs: Table) -> list[str]:
+    """Row names only hint at the order: R numbers new rows afresh, whatever they came from."""
+    ours, theirs = ([*map(text_of, each.grid.row_names)] for each in (inputs, outputs))
+    if ours == theirs or sorted(ours) != sorted(theirs):
+        return []
+    return [
+        f"{inputs.name} and {outputs.name} have the same row names in different orders, but their "
+        "rows are paired as they stand. If the names mark the runs, sort both tables by them."
+    ]
+
+
+def _with_inputs_of(outputs: Table, inputs: Table, space: Space, wanted: Collection[str]) -> Table:
+    """The table of inputs, with those that stand only beside the outputs, as a day may."""
+    beside = {
+        name: outputs.grid.columns[name]
+        if name in space.categories
+        else outputs.numbers(name, failed_runs=True)
+        for name in space.declared_names
+        if name in outputs.columns and name not in inputs.columns and name not in wanted
+    }
+    return replace(inputs, grid=replace(inputs.grid, columns=inputs.grid.columns | beside))
+
+
 def _inputs(
     table: Table, space: Space, targets: Targets | None, known: Collection[str]
 ) -> dict[str, Vector]:
@@ -269,7 +295,7 @@ def _of_another_model(table: Table) -> Mask:
     """Rows that `locum export` marked as runs of another version of the model."""
     if "in_use" not in table.columns:
         return np.zeros(len(table), bool)
-    return np.array([text.casefold() == "false" for text in table.texts("in_use")])
+    return np.array([TRUTH.get(text.casefold()) is False for text in table.texts("in_use")])
 
 
 def _unfinished(table: Table) -> Mask:
