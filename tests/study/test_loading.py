@@ -68,6 +68,7 @@ def test_sections_for_other_jobs_and_hyphenated_keys_are_accepted(load):
         ("[simulator]", 'constraints = ["rate > 2"]\n[simulator]', "found no values"),
         ('[simulator]\nruns = "runs.csv"', "", r"\[simulator\] is missing"),
         ('"runs.csv"', '{ input = "runs.csv" }', "must be one table"),
+        ("[parameters]", "[scenarios.at_1.5]\nset = { rate = 1 }\n[parameters]", '"at_1.5"'),
         ('"runs.csv"', "runs.csv", "line 3: .* in quotes"),
     ],
 )
@@ -130,6 +131,45 @@ def test_two_tables_must_match_row_for_row(load):
             load(TWO_TABLES, runs=inputs, out=outputs)
 
 
+def test_an_input_may_stand_beside_the_outputs(load):
+    study = TWO_TABLES + "[settings]\nday = { low = 1, high = 9, default = 2 }"
+    table = load(study, runs="rate\n0.1\n0.2\n", out="day,cases\n2,1\n7,2\n").table
+    assert (table.input_names, table.inputs.tolist()) == (("rate", "day"), [[0.1, 2], [0.2, 7]])
+
+
+def test_row_names_in_two_orders_get_a_warning(load):
+    inputs, outputs = '"","rate"\n"{}",0.1\n"{}",0.2\n', '"","cases"\n"1",1\n"2",2\n'
+    assert not load(TWO_TABLES, runs=inputs.format(1, 2), out=outputs).warnings
+    assert len(load(TWO_TABLES, runs=inputs.format(2, 1), out=outputs).warnings) == 1
+
+
+@pytest.mark.parametrize(
+    ("section", "key", "value", "count"),
+    [
+        ("about", "seed", "4", 1),
+        ("about", "constraints", '"rate < 0.5"', 1),
+        ("columns", "target_covariance", '"covariance.csv"', 1),
+        ("about", "constraints", '"those of the budget"', 0),
+        ("about", "targets", '"targets.csv"', 0),
+    ],
+)
+def test_a_key_of_the_top_gets_a_warning_where_any_key_is_text(load, section, key, value, count):
+    warnings = load(f"{STUDY}[{section}]\n{key} = {value}").warnings
+    assert [f'"{key}"' in warning for warning in warnings] == [True] * count
+
+
+def test_a_mapping_that_a_table_of_draws_does_not_follow_gets_a_warning(load):
+    draws = 'd = { distribution = "draws", table = "d.csv", calibrate = false }\n'
+    study = load(f'{STUDY}{draws}[columns]\nCost = "price"', d="Cost,u\n3,4\n5,6\n1,1\n")
+    assert ['"Cost"' in warning for warning in study.warnings] == [True]
+
+
+def test_a_scenario_may_have_its_own_two_tables_of_runs(load):
+    own = '[scenarios.other.simulator]\nruns = { inputs = "runs.csv", outputs = "out.csv" }'
+    study = load(STUDY + own, out="cases\n5\n6\n")
+    assert study.scenarios["other"].table.outputs.tolist() == [[5], [6]]
+
+
 def test_python_objects_stand_in_for_files():
     keys = {
         "simulator": len,
@@ -165,8 +205,9 @@ def test_a_header_that_numpy_wrote_as_a_comment(load, gap):
     assert_array_equal(np.hstack([table.inputs, table.outputs]), [[0.1, 1, 5], [0.2, 2, 6]])
 
 
-def test_exported_runs_of_another_model_are_left_out(load):
-    study = load(runs="rate,cases,in_use\n0.1,9,False\n0.2,2,True\n")
+@pytest.mark.parametrize(("no", "yes"), [("False", "True"), ("FALSCH", "WAHR")])
+def test_exported_runs_of_another_model_are_left_out(load, no, yes):
+    study = load(runs=f"rate,cases,in_use\n0.1,9,{no}\n0.2,2,{yes}\n")
     assert study.table.outputs.tolist() == [[2]] and "in_use" in study.warnings[0]
 
 

@@ -207,7 +207,7 @@ class Definition:
             raise InputError(
                 f'{self.source}: per_strategy needs the name "strategy". Rename yours.'
             )
-        if own.model_fields_set == {"per_strategy"}:  # it says only how to call the study's model
+        if not own.is_another_model:
             shared = own.model_copy(update=dict(self.simulator))
             return replace(self, simulator=shared)
         owner = SCENARIOS if self.scenario and self.scenario.swaps == name else name

@@ -1,5 +1,6 @@
 """Keys and flags checked against the schema, with pydantic's errors put in a user's words."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, TypeVar, get_args
 
@@ -25,8 +26,15 @@ KEY_SYNONYMS = {
     "lower": "low",
     "upper": "high",
     "dist": "distribution",
+    "std": "sd",
+    "priors": "parameters",
 }
-KEY_SYNONYMS |= {"se": "sd", "std": "sd", "sigma": "sd", "mu": "mean", "priors": "parameters"}
+# Sections that take any key, and for some keys of the top of the file, what their values look like.
+OPEN_SECTIONS = ("about", "labels", "units", "columns")
+TABLE_NAME = r"(?i).+\.(csv|tsv|txt|xls[xmb]?|ods|rds|rda|rdata|dta|parquet)(#.+)?"
+TOP_VALUES = dict.fromkeys(("targets", "target_covariance"), TABLE_NAME)
+TOP_VALUES |= {"seed": r"\d+", "constraints": ".+[<>].+"}
+AT_THE_TOP = "belongs at the top of the file, above the first [section]"
 
 Keys = TypeVar("Keys", bound=KeyTable)
 
@@ -51,6 +59,18 @@ def with_flags(keys: Keys, flags: Mapping[str, Any]) -> Keys:
         raise InputError(_reworded(error, flag, type(keys))) from None
 
 
+def misplaced_keys(keys: StudyKeys, source: str) -> list[str]:
+    """Warn of a line that was added at the end of the file, where a section takes it for text."""
+    return [
+        f'{source}, {section}: "{key}" is only text here, and has no effect. To take effect, it '
+        f"{AT_THE_TOP}."
+        for section in OPEN_SECTIONS
+        for key, text in getattr(keys, section).items()
+        if key in TOP_VALUES and re.fullmatch(TOP_VALUES[key], text)
+        if key not in keys.model_fields_set
+    ]
+
+
 def _reworded(error: Mapping[str, Any], source: str, root: type[KeyTable]) -> str:
     *path, key = error["loc"] or ("the study",)
     while isinstance(key, int):  # a position in a list
@@ -59,9 +79,12 @@ def _reworded(error: Mapping[str, Any], source: str, root: type[KeyTable]) -> st
     kind, given, limits = error["type"], error["input"], error.get("ctx", {})
     # In a section, `emulator` names a family; at the top it is another thing.
     if path and key in StudyKeys.model_fields.keys() - {"emulator", *_keys_at(root, path)}:
-        return f'{place}: "{key}" belongs at the top of the file, above the first [section].'
+        return f'{place}: "{key}" {AT_THE_TOP}.'
     if kind == "extra_forbidden":
         known = _keys_at(root, path)
+        is_nested = isinstance(given, Mapping) and given and given.keys() <= set(known)
+        if is_nested and len(path) == 2 and path[0] in ("scenarios", "subgroups"):
+            return f'{place}: a name with a dot needs quotes, as in [{path[0]}."{path[1]}.{key}"].'
         guess = KEY_SYNONYMS[key] if KEY_SYNONYMS.get(key) in known else key
         return f'{place}: there is no key "{key}". {did_you_mean(guess, known)}'
     if kind == "missing" and key == "simulator":

@@ -17,7 +17,7 @@ from locum.problem.targets import Targets
 from locum.study.analyses import ANALYSES, load_row
 from locum.study.spec.definition import Definition, require_one_model, with_runs, with_sizes
 from locum.study.spec.dotted_names import with_dotted_names
-from locum.study.spec.errors import checked_keys
+from locum.study.spec.errors import checked_keys, misplaced_keys
 from locum.study.spec.priors import load_space
 from locum.study.spec.scenarios import (
     SCENARIOS,
@@ -87,7 +87,7 @@ def build_definition(data: Mapping[str, Any], folder: Path, source: str) -> Defi
         keys={name: getattr(keys, name) for name in ANALYSES if name in keys.model_fields_set},
         cluster=keys.cluster,
         columns=keys.columns,
-        warnings=(*warnings, *[f"{source}: {DRAFT}"] * keys.draft),
+        warnings=(*misplaced_keys(keys, source), *warnings, *[f"{source}: {DRAFT}"] * keys.draft),
         draft=keys.draft,
         network=_network_of(keys, source),
         notes=notes,
@@ -133,8 +133,7 @@ def _in_scenario(
     changes = changed_inputs(scenario, own.set, unsized, keys, study.folder, study.source)
     replaced = study.for_analysis("psa") if scenario.swaps == "psa" else study
     own = seeded_like(own, replaced.simulator)
-    given = dict(own.simulator or ())
-    if given.items() - {("per_strategy", False)} <= dict(replaced.simulator).items():
+    if own.simulator and own.simulator.repeats(replaced.simulator):
         scenario = replace(scenario, swaps=None)
     if not (changes.names or scenario.swaps or own.targets is not None):
         scenario = replace(scenario, recalibrate=False)  # it would only repeat the study's
@@ -180,7 +179,7 @@ def _with_model(study: Definition, model: OwnSimulator, place: str) -> Definitio
     if study.scenario.swaps == "psa":
         called = model.model_copy(update=way)
     else:
-        if is_stated and (not psa or (called and called.model_fields_set != {"per_strategy"})):
+        if is_stated and (not psa or (called and called.is_another_model)):
             raise InputError(f"{place}: no PSA calls this model. Remove per_strategy.")
         called = OwnSimulator(per_strategy=model.per_strategy) if is_stated else called
         spec = SimulatorSpec(**{key: getattr(model, key) for key in SimulatorSpec.model_fields})

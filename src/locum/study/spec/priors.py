@@ -1,6 +1,7 @@
 """The space of a study: its parameters, from the file or from a table, and its settings."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -100,7 +101,16 @@ def _draws(table: Table, columns: Mapping[str, str]) -> tuple[pd.DataFrame, Tabl
         elif not (table.is_text(header) and is_note(header)):
             roles[header] = "bookkeeping" if header in RESERVED_NAMES else "draws of that input"
     found = ColumnRoles(table, roles)
-    return _complete_numbers(table, found.headers("draws of that input")), found.account({})
+    inputs, account = found.headers("draws of that input"), found.account({})
+    warnings = [
+        f'{table.name}: "{header}" is an input under that name, though [columns] maps it to '
+        f'"{columns[header]}". Rename it in this table, or map it to "note" to leave it out.'
+        for header in inputs
+        if columns.get(header, header) != header
+    ]
+    return _complete_numbers(table, inputs), replace(
+        account, warnings=[*account.warnings, *warnings]
+    )
 
 
 def _covariance(

@@ -125,7 +125,7 @@ def _require_names(tables: ScenarioTables, source: str) -> None:
 def scenario_of(name: str, keys: ScenarioKeys, study: StudyKeys, source: str) -> Scenario:
     """With no input changed yet."""
     own = getattr(getattr(study, "psa", None), "simulator", None)
-    has_two_models = own is not None and own.model_fields_set != {"per_strategy"}
+    has_two_models = own is not None and own.is_another_model
     swaps_fitted = keys.simulator is not None and study.targets is not None and not has_two_models
     implied = keys.targets is not None or swaps_fitted
     recalibrate = implied if keys.recalibrate is None else keys.recalibrate

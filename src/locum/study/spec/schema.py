@@ -58,6 +58,15 @@ def _as_simulator(value: Any) -> Any:
     return {"python": value} if callable(value) or isinstance(value, str) else value
 
 
+def _is_same(first: Any, second: Any) -> bool:
+    """Of two values of a key, which may be or hold DataFrames."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return all(_is_same(first[key], second[key]) for key in first)
+    if isinstance(first, pd.DataFrame) or isinstance(second, pd.DataFrame):
+        return first is second
+    return bool(first == second)
+
+
 def amount_or_share(
     value: Any, units: str = 'in the output\'s units, or a share of its range, as in "2%"'
 ) -> float | str:
@@ -278,6 +287,18 @@ class OptimizeKeys(AnalysisKeys):
 
 class OwnSimulator(SimulatorSpec):
     per_strategy: StrictBool = False
+
+    @property
+    def is_another_model(self) -> bool:
+        """If it is not, it says only how to call the study's model."""
+        return self.model_fields_set != {"per_strategy"}
+
+    def repeats(self, other: SimulatorSpec) -> bool:
+        """Whether it says nothing that the other does not."""
+        if self.per_strategy and not getattr(other, "per_strategy", False):
+            return False
+        keys = SimulatorSpec.model_fields
+        return all(_is_same(getattr(self, key), getattr(other, key)) for key in keys)
 
 
 class ResearchKeys(KeyTable):

@@ -9,12 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from locum.files.cells import EITHER_WAY
+from locum.files.paths import MISREAD_BACKSLASH
 from locum.files.text import decode, read_bytes
 from locum.problem.errors import InputError, as_argument
 from locum.problem.limits import STUDY_SIZE
-from locum.study.spec.schema import (
-    AnalysisKeys,
-)
+from locum.study.spec.schema import AnalysisKeys
 
 USUAL_NAME = "study.toml"
 OTHER_FILES = dict.fromkeys((".py", ".r"), "a model") | dict.fromkeys(
@@ -62,8 +61,7 @@ class StudyFile:
             if not (escaped := ESCAPED_PATH.search(self.text)):
                 raise
             raise InputError(
-                f"{error}\n{self.path}: in {escaped[0]}, the backslash and the next letter are "
-                "read as one character, such as a tab. Write paths with forward slashes."
+                f"{error}\n{self.path}: in {escaped[0]}, {MISREAD_BACKSLASH}"
             ) from None
 
     def require_unambiguous(self, analysis: str, keys: AnalysisKeys) -> None:
