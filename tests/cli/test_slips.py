@@ -117,7 +117,7 @@ def test_check_runs_each_strategy_once(project):
         '        print(p["strategy"], file=log)\n    return {"cost": 1, "effect": 2}'
     )
     for _ in range(2):
-        assert "PSA's model returns 2 output(s)" in project("check").stdout
+        assert "[psa] returns 2 output(s)" in project("check").stdout
     assert project.calls()[2:] == ["old", "old", "new"]  # the first also with another seed
     project.edit("arm.py", '"effect"', '"qaly"')
     assert project("check").exit_code == 2

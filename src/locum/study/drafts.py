@@ -22,6 +22,7 @@ from locum.files.writing import csv_text
 from locum.problem.arrays import Vector
 from locum.problem.errors import InputError, listed
 from locum.problem.limits import INPUTS
+from locum.study.spec.headers import as_key
 from locum.study.spec.signature import Signature, signature_of
 from locum.study.spec.syntax import nodes_in_order, parse_file
 
@@ -174,8 +175,8 @@ def _guesses_from_model(found: Signature, file: str) -> list[str]:
 
 def _prior_from_default(name: str, default: float | None) -> str:
     if default:
-        return f"{_toml_key(name)} = {{ start = {default} }}  # guessed"
-    return f"{_toml_key(name)} = {{ }}  # fill in"
+        return f"{as_key(name)} = {{ start = {default} }}  # guessed"
+    return f"{as_key(name)} = {{ }}  # fill in"
 
 
 def draft_from_runs(sources: Sequence[str], folder: Path) -> Draft:
@@ -270,7 +271,7 @@ def _prior_from_range(name: str, values: Vector) -> str:
     ends = low.quantize(place, ROUND_FLOOR), high.quantize(place, ROUND_CEILING)
     if low > 0 and not ends[0]:  # a rate or a cost stays above zero
         ends = low.quantize(Decimal(1).scaleb(low.adjusted() - 1), ROUND_FLOOR), ends[1]
-    return f"{_toml_key(name)} = {{ low = {float(ends[0])}, high = {float(ends[1])} }}"
+    return f"{as_key(name)} = {{ low = {float(ends[0])}, high = {float(ends[1])} }}"
 
 
 def _comment(guess: str) -> str:
@@ -280,10 +281,6 @@ def _comment(guess: str) -> str:
 def _quoted(text: str) -> str:
     """The text as a string literal that TOML, Python and R all read."""
     return json.dumps(text, ensure_ascii=False)
-
-
-def _toml_key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)
 
 
 def _path_from(folder: Path, file: str) -> str:

@@ -113,23 +113,17 @@ class HeldParameters:
     ) -> tuple[Matrix, Indices] | None:
         """A row for each sample, and the targets that its columns are of."""
         names, model = [setting.name for setting in self.domain.settings], self.workspace.in_use[-1]
-        table = np.column_stack(
+        table = np.column_stack(  # the zeros give targets with no settings one site
             [np.zeros(len(self.targets)), *(self.targets.settings[name] for name in names)]
         )
         sites, site_of = np.unique(table, axis=0, return_inverse=True)
         probed = np.unique(np.linspace(0, len(sites) - 1, MAX_SITES).round().astype(int))
-        calls = [
-            (
-                {
-                    **self.domain.constants,
-                    **point,
-                    **dict(zip(names, site[1:].tolist(), strict=True)),
-                },
-                model.seed if model.seeding == COMMON else run_seed(prober.seed, paired or row),
-            )
-            for row, point in enumerate(sample.to_dict("records"))
-            for site in sites[probed]
-        ]
+        settings = [dict(zip(names, site[1:].tolist(), strict=True)) for site in sites[probed]]
+        calls = []
+        for row, point in enumerate(sample.to_dict("records")):
+            own_seed = run_seed(prober.seed, paired or row)  # paired rows share one
+            seed = model.seed if model.seeding == COMMON else own_seed
+            calls += [({**self.domain.constants, **point, **each}, seed) for each in settings]
         why = "test whether the parameters that the calibration held move its targets"
         if (results := prober.run(self.workspace, calls, why)) is None:
             return None

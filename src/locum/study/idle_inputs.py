@@ -111,8 +111,11 @@ def _of_concern(
     used |= {n for p in space.parameters if isinstance(p.distribution, Dirichlet) for n in p.names}
     models = {each.owner: each for each in (study, *map(study.for_analysis, study.own_simulators))}
     others = [ModelNames(each) for owner, each in models.items() if owner != own.owner]
-    swapped = [each for each in study.scenarios.values() if each.scenario and each.scenario.swaps]
-    others += [ModelNames(each.for_analysis("psa")) for each in swapped]
+    others += [
+        ModelNames(study.scenarios[name].for_analysis(scenario.swaps))
+        for name, scenario in study.changes.items()
+        if scenario.swaps
+    ]
     return [
         name
         for name in dict.fromkeys(suspects)

@@ -1,7 +1,8 @@
 """The checks that an analysis gets for the jobs that it runs under scenarios."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from locum.workflows.driver import Outcome
 from locum.workflows.model_checks import with_model_checks
 from locum.workflows.options import Options
 from locum.workflows.result import Result, about
-from locum.workflows.scenarios import POOLED, SCENARIO
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,13 @@ class EndedJob:
     outcome: Outcome
 
 
-def with_checks_on_models(result: Result, ended: Sequence[EndedJob], options: Options) -> Result:
+# Given the jobs whose models have failed a check, it marks the parts of a result that rest on them.
+MarkDoubts: TypeAlias = Callable[[Result, Sequence[EndedJob]], Result]
+
+
+def with_checks_on_models(
+    result: Result, ended: Sequence[EndedJob], options: Options, mark_doubts: MarkDoubts | None
+) -> Result:
     """Each model is judged by the first job that ran it. `options` are the first job's."""
     known, first = result.checks, ended[0]
     result = with_model_checks(result, first.outcome, options)
@@ -37,18 +43,23 @@ def with_checks_on_models(result: Result, ended: Sequence[EndedJob], options: Op
         harmless = {name: size for name, size in result.harmless_noise.items() if name in outputs}
         own = options_of(each.definition, options.by_hand, command=options.command)
         blank = Result(result.method, 0, harmless_noise=harmless)
-        # An earlier job's replicates spare this one its own, so they must be heard.
+        # A job makes no replicates if an earlier one has, so it is judged by those too.
         made = each.outcome.replicates
         outcome = replace(each.outcome, replicates=each.outcome.all_replicates or made)
         found = about(each.job.scenario, with_model_checks(blank, outcome, own))
         verdicts[each.model] = found.trusted
         result = replace(result.adding(found.checks, found.cautions), runs=result.runs + len(made))
-    return _with_doubts(result, [each for each in ended if not verdicts.get(each.model, True)])
+    doubted = [each for each in ended if not verdicts.get(each.model, True)]
+    return mark_doubts(result, doubted) if doubted and mark_doubts else result
 
 
 def individuals_behind(result: Result, ended: Sequence[EndedJob]) -> int:
-    """Summed over its runs: its jobs' own, and as far as it counts more, those that they reused."""
-    own, alike, every = tiers = tuple(dict[int, float]() for _ in range(3))
+    """The sum of the sizes of a result's runs.
+
+    A result gives only the number of its runs. So they are taken to be the first of these that has
+    so many: its jobs' own runs; those with the reused runs at the same held values; or all.
+    """
+    own, alike, every = tiers = tuple(dict[int, float]() for _ in range(3))  # sizes, by run id
     for each in ended:
         domain, outcome = each.job.domain, each.outcome
         for runs in (outcome.runs, outcome.replicates):
@@ -58,27 +69,6 @@ def individuals_behind(result: Result, ended: Sequence[EndedJob]) -> int:
             for found, rows in kinds:
                 found.update(zip(runs.ids[rows].tolist(), sizes[rows].tolist(), strict=True))
     return int(sum(next((each for each in tiers if len(each) >= result.runs), every).values()))
-
-
-def _with_doubts(result: Result, doubted: Sequence[EndedJob]) -> Result:
-    """No scenario's own verdict stands if a model that it rests on has failed a check."""
-    if not doubted:
-        return result
-    names = {each.job.scenario for each in doubted}  # None is the base case, which lends to all
-    changes = (each.definition.scenario for each in doubted)
-    names |= {POOLED for each in changes if each and each.share}
-    tables, details = dict(result.tables), dict(result.details)
-    if (rows := tables.get("emulation")) is not None:
-        stands = ~rows[SCENARIO].isin(names) & (None not in names)
-        tables["emulation"] = rows.assign(passed=rows.passed & stands)
-    if (rows := tables.get("calibrations")) is not None:
-        fits = {each.job.scenario for each in doubted if each.job.command == "calibrate"}
-        tables["calibrations"] = rows.assign(trusted=rows.trusted & ~rows[SCENARIO].isin(fits))
-        details["calibrations"] = [
-            each | {"trusted": each["trusted"] and each["name"] not in fits}
-            for each in details["calibrations"]
-        ]
-    return replace(result, tables=tables, details=details)
 
 
 def require_distinct_models(studies: Iterable[Definition]) -> None:

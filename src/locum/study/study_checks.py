@@ -99,6 +99,7 @@ class StudyChecks:
         return workspace.carrying(test.carried())
 
     def after(self, result: Result, outcome: Outcome, upstream: Mapping[str, Upstream]) -> Result:
+        """With what was carried over, and warnings on held parameters and idle inputs."""
         assert self.analysis.premises is not None
         workspace, job = self.workspace, self.job
         result = with_carried_runs(result, self._carried, workspace.in_use[-1])
@@ -133,7 +134,7 @@ class StudyChecks:
         return Prober(payer, allowance, self.execution, self.seed, self.progress, most)
 
     def _test_result(self, analysis: Analysis) -> None:
-        """Of an earlier fit. What is found goes in its summary."""
+        """Test whether an outdated fit still holds. What is found goes in its summary."""
         stored, definition = read_upstream(self.folder, analysis.name), self.study
         if not any(check["name"] == UP_TO_DATE for check in stored.summary.get("checks", ())):
             return
@@ -156,6 +157,7 @@ class StudyChecks:
                 self.progress.note(f"The {analysis.product} stands. {change.finding}")
 
     def _with_held(self, result: Result, fit: Analysis, runs: Runs, prober: Prober) -> Result:
+        """With a warning if parameters that the `fit` held, and the sample varies, move targets."""
         assert fit.premises is not None and self.analysis.sample is not None
         own, domain = self.study.for_analysis(fit.name), self.job.domain
         premises = fit.premises(own)
@@ -170,10 +172,8 @@ class StudyChecks:
         targets = targets.take(~targets.validate & targets.has_departures)
         if not len(targets):
             return result
-        sample, shared = (
-            pd.DataFrame(result.tables[self.analysis.sample][list(domain.varied)]),
-            None,
-        )
+        sample = pd.DataFrame(result.tables[self.analysis.sample][list(domain.varied)])
+        shared = None  # the analysis's runs, if they are calls of the fit's model at the samples
         if own.owner == self.workspace.definition.owner and not self.job.arms:
             remoteness = ParameterSample(sample.to_numpy(), 0).remoteness(
                 runs.points(domain.varied)
@@ -184,8 +184,6 @@ class StudyChecks:
                 parameters = HeldParameters(workspace, premises.domain, targets, sample, held)
                 cautions, details = parameters.review(shared, prober)
         except InputError as error:  # the calibration's model is not at hand
-            cautions, details = (
-                [f"No run tested whether held parameters move the targets. {error}"],
-                {},
-            )
+            untested = f"No run tested whether held parameters move the targets. {error}"
+            return result.adding(cautions=[untested])
         return result.adding(cautions=cautions, details=details)

@@ -8,11 +8,13 @@ from typing import Any
 from locum.problem.errors import did_you_mean, listed
 from locum.report.terms import SHARED_UNITS, matches
 from locum.store.ledger import Ledger
+from locum.study.analyses.analysis import analysis_named
 from locum.study.publishing import stored_analyses
 from locum.study.results import ResultsFolder
 from locum.study.spec.definition import Definition
+from locum.workflows.scenarios import BASE, POOLED
 
-OUR_NAMES = ("x", "base", "pooled", "calibrated")  # that locum itself gives
+OUR_NAMES = ("x", BASE, POOLED, "calibrated")  # that locum itself gives
 NAMED_IN_SUMMARY = (
     *("strategies", "parameters", "outcomes", "groups", "studies"),
     *("scenarios", "subgroups", "at_most", "at_least"),
@@ -49,8 +51,8 @@ def _unused_network(definition: Definition, folder: ResultsFolder) -> Iterator[s
 def _unused_ranges(definition: Definition, folder: ResultsFolder) -> Iterator[str]:
     """Beside a PSA, a range may be taken to bound the distribution."""
     names = [name for name, note in definition.notes.items() if note.range]
-    asked = {*definition.keys, *(analysis.name for analysis in stored_analyses(folder))}
-    if names and "psa" in asked and "dsa" not in asked:
+    rows = [*map(analysis_named, definition.keys), *stored_analyses(folder)] if names else []
+    if any(row.sample for row in rows) and not any(row.uses_ranges for row in rows):
         yield (
             f"{definition.source}: the range of {listed(names)} is not used. It bounds no "
             "distribution, and serves only `locum dsa`. Run that, or add a [dsa] table."
@@ -58,7 +60,7 @@ def _unused_ranges(definition: Definition, folder: ResultsFolder) -> Iterator[st
 
 
 def _unused_words(definition: Definition, folder: ResultsFolder, ledger: Path) -> list[str]:
-    """Outputs are known only from runs, so without any there is none."""
+    """Outputs are known only from runs, so before the first run there is no warning."""
     known = {*OUR_NAMES, *_in_study(definition), *_in_results(folder)}
     if not _unused(definition, known) or not ledger.exists():
         return []

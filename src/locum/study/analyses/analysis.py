@@ -11,6 +11,7 @@ from locum.problem.space import Domain
 from locum.problem.targets import Targets
 from locum.study.analyses import ANALYSES, load_row
 from locum.study.jobs import Job
+from locum.study.scenario_checks import MarkDoubts
 from locum.study.spec.definition import Definition
 from locum.study.spec.schema import AnalysisKeys
 from locum.study.verdicts import Findings, Judged
@@ -109,6 +110,8 @@ class Analysis:
     model_from: str | None = None  # the analysis whose own model it runs, if that has one
     # Whether it moves held inputs on purpose, so that its runs show no edit of the study.
     moves_held_inputs: bool = False
+    uses_ranges: bool = False  # whether it reads the `range` of a parameter
+    mark_doubts: MarkDoubts | None = None  # for a result whose parts have verdicts of their own
     on_settings: str = ""  # what a table of inputs adds about each setting, if the study has it
     without_real_chance: str = ""  # why it refuses chance = "real", and what to do instead
     present: Callable[[Result, dict[str, Any]], Judged] = Findings.of  # what `Study` returns

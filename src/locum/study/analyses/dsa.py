@@ -329,5 +329,6 @@ ANALYSIS = Analysis(
     after=lambda definition: ["calibrate"] if _calibrated(definition) else [],
     model_from="psa",
     moves_held_inputs=True,
+    uses_ranges=True,
     present=Sensitivity.of,
 )

@@ -12,6 +12,7 @@ from locum.store.records import digest
 from locum.study.analyses import psa
 from locum.study.analyses import scenario_calibration as calibration
 from locum.study.analyses.analysis import NO_MORE_JOBS, Analysis, Context, Premises, Setup, Steps
+from locum.study.analyses.scenario_doubts import with_doubts
 from locum.study.analyses.scenario_text import ScenarioResults, described, posterior_cautions
 from locum.study.jobs import Job
 from locum.study.spec.definition import Definition
@@ -361,5 +362,6 @@ ANALYSIS = Analysis(
     product="scenario posterior",
     product_table="posterior",
     model_from="psa",
+    mark_doubts=with_doubts,
     present=ScenarioResults.of,
 )

@@ -117,7 +117,8 @@ class _Jobs:
     def checked(self, result: Result, first: Sequence[Job], context: Context) -> Result:
         """With the checks on the models and the study. Probes get what the jobs left unspent."""
         checks, job = self.checks, first[0]
-        result = with_checks_on_models(result, [*self._ended.values()], self.prepared.options)
+        ended, options = [*self._ended.values()], self.prepared.options
+        result = with_checks_on_models(result, ended, options, checks.analysis.mark_doubts)
         if self.budget:
             checks.jobs = [self.sizes.limited(self.budget.limited(job))]
         else:

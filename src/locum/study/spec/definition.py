@@ -17,16 +17,8 @@ from locum.study.spec.columns import TableAccount
 from locum.study.spec.headers import LEFT_OUT, as_key, output_names, stems_of
 from locum.study.spec.notes import Note
 from locum.study.spec.run_tables import OTHER_ROLES, RunTable, load_run_table, renamed_outputs
-from locum.study.spec.scenarios import (
-    SCENARIOS,
-    Scenario,
-)
-from locum.study.spec.schema import (
-    AnalysisKeys,
-    ClusterKeys,
-    OwnSimulator,
-    SimulatorSpec,
-)
+from locum.study.spec.scenarios import SCENARIOS, Scenario
+from locum.study.spec.schema import AnalysisKeys, ClusterKeys, OwnSimulator, SimulatorSpec
 
 MAX_SIZE = 10**15  # of a run; inputs are stored as doubles, which hold every whole number to this
 
@@ -77,7 +69,7 @@ class Definition:
         """What a sentence calls the model."""
         if self.scenario and self.owner == SCENARIOS:
             return f"the model of {self.scenario.name}"
-        return f"the {self.owner.upper()}'s model" if self.owner else "the model"
+        return f"the model of [{self.owner}]" if self.owner else "the model"
 
     @property
     def needs(self) -> dict[str, str]:
@@ -199,7 +191,8 @@ class Definition:
         """With this analysis's model in the place of the study's, if it has one of its own."""
         if name in ANALYSES:
             name = load_row(name).model_from or name
-        name = "psa" if getattr(self.keys.get(name), "model", None) == "psa" else name
+        if (lender := getattr(self.keys.get(name), "model", "")) in ANALYSES:  # as in model = "psa"
+            name = lender
         if (own := self.own_simulators.get(name)) is None:
             return self
         require_one_model(own, f"{self.source}, {name}.simulator")

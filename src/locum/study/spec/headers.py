@@ -1,5 +1,6 @@
 """Matching a table's headers, or a model's outputs, to the names that the study expects."""
 
+import json
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -80,8 +81,9 @@ def _spellings(name: str) -> set[str]:
 
 
 def as_key(header: str) -> str:
-    """A header as it is written under `[columns]`."""
-    return header if re.fullmatch(r"[A-Za-z0-9_-]+", header) else f'"{header}"'
+    """A name as a key of a study file, such as a header under `[columns]`."""
+    is_bare = re.fullmatch(r"[A-Za-z0-9_-]+", header)
+    return header if is_bare else json.dumps(header, ensure_ascii=False)
 
 
 def missing_column(

@@ -95,6 +95,7 @@ def build_definition(data: Mapping[str, Any], folder: Path, source: str) -> Defi
     ).with_tables(readings)
     bare = with_sizes(bare)
     study = _with_data(bare, keys)
+    # The other reading of the targets, if there is one, has the same scenarios.
     whole = study.whole and _with_scenarios(study.whole, bare, keys, scenarios)
     study = _with_scenarios(replace(study, whole=whole), bare, keys, scenarios)
     return replace(study, warnings=(*study.warnings, *study.unmatched_columns()))
@@ -120,6 +121,7 @@ def _with_scenarios(
 def _in_scenario(
     study: Definition, bare: Definition, keys: StudyKeys, name: str, own: ScenarioKeys
 ) -> Definition:
+    """The whole study under one scenario or subgroup, whose keys are `own`."""
     scenario = scenario_of(name, own, keys, study.source)
     place = f"{study.source}, {scenario.section}"
     if (size := study.space.individuals) and size.input in own.set:
@@ -135,11 +137,11 @@ def _in_scenario(
     own = seeded_like(own, replaced.simulator)
     if own.simulator and own.simulator.repeats(replaced.simulator):
         scenario = replace(scenario, swaps=None)
-    if not (changes.names or scenario.swaps or own.targets is not None):
+    scenario = replace(scenario, changed=changes.names)
+    if not (scenario.changed or scenario.swaps or own.targets is not None):
         scenario = replace(scenario, recalibrate=False)  # it would only repeat the study's
-    if not (
-        changes.names or scenario.swaps or scenario.recalibrate or (scenario.share and not own.set)
-    ):
+    is_the_rest = scenario.share is not None and not own.set  # a subgroup that need set nothing
+    if not (scenario.changes_study or is_the_rest):
         changes.warnings.append(
             f"{place}: this changes nothing, so it is the base case. Give it another value, as in "
             "set = { price = 1800 }, or its own targets or simulator."
@@ -148,7 +150,7 @@ def _in_scenario(
         bare.with_tables(changes.readings),
         space=changes.space,
         notes={**study.notes, **changes.notes},
-        scenario=replace(scenario, changed=changes.names),
+        scenario=scenario,
     )
     changed = replace(changed, warnings=(*changed.warnings, *changes.warnings))
     if scenario.swaps and own.simulator:

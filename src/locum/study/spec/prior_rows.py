@@ -41,6 +41,7 @@ class PriorRow:
 
     @property
     def firm(self) -> set[str]:
+        """The keys whose headers leave no doubt of their meaning."""
         return {key for key in self.given if self.headers[key] not in self.loose} - {"level"}
 
     def quoted(self, keys: Iterable[str]) -> str:
@@ -167,11 +168,10 @@ def _best_form(row: PriorRow, written: str) -> tuple[dict[str, str], Keys, list[
     rivals = [key for key in left if key in row.firm and roles[key] not in (*ENDS, "value")]
     rivals += [key for key in left if is_cut or (is_interval and roles[key] in CI)]
     if rivals := [key for key in rivals if key not in sources.values()]:
+        for_bounds = ' For a normal with bounds, use "truncnormal".' if is_cut else ""
         raise InputError(
             f"{row.quoted(sources.values())} give a {family} that does not agree with "
-            f"{row.quoted(rivals)}. Clear the cells that are wrong; or, {AS_RANGE}."
-            + ' For a normal with bounds, use "truncnormal".'
-            * is_cut
+            f"{row.quoted(rivals)}. Clear the cells that are wrong; or, {AS_RANGE}.{for_bounds}"
         )
     return sources, used, left
 

@@ -84,12 +84,11 @@ def take_scenarios(data: dict[str, Any], source: str) -> dict[str, ScenarioKeys]
     named = {name: keys for name, keys in table.items() if isinstance(keys, Mapping)}
     subgroups = data.pop(SUBGROUPS, {})
     for section, keys in ((SCENARIOS, table), (SUBGROUPS, subgroups)):
-        for key in (
-            k for k in SubgroupKeys.model_fields if isinstance(keys, Mapping) and k in keys
-        ):
+        given = keys if isinstance(keys, Mapping) else ()
+        if stray := [key for key in SubgroupKeys.model_fields if key in given]:
             raise InputError(
-                f'{source}, {section}: "{key}" belongs in a table with a name of your choice, as '
-                f"in [{section}.older]."
+                f'{source}, {section}: "{stray[0]}" belongs in a table with a name of your choice, '
+                f"as in [{section}.older]."
             )
     found = checked_keys(ScenarioTables, {SCENARIOS: named, SUBGROUPS: subgroups}, source)
     own = {key: value for key, value in table.items() if key not in named}
