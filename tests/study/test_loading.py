@@ -131,6 +131,12 @@ def test_two_tables_must_match_row_for_row(load):
             load(TWO_TABLES, runs=inputs, out=outputs)
 
 
+def test_a_setting_that_a_header_and_a_cell_both_give_must_agree(load):
+    study = STUDY.replace('runs = "runs.csv"', "") + "[settings]\nday = { low = 0, high = 9 }"
+    with pytest.raises(InputError, match='row 2, column "day 5"'):
+        load(study, targets="name,day,day 3,day 5,se\ncases,3,1,2,0.1\n")
+
+
 def test_an_input_may_stand_beside_the_outputs(load):
     study = TWO_TABLES + "[settings]\nday = { low = 1, high = 9, default = 2 }"
     table = load(study, runs="rate\n0.1\n0.2\n", out="day,cases\n2,1\n7,2\n").table

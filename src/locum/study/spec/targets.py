@@ -239,7 +239,11 @@ def _from_across(
                 continue
             each = TargetRow(table.place(k, header), cells, headers)
             if (setting := by_folded.get((axis or "").casefold())) and is_number(label):
-                cells[setting] = float(label)
+                if cells.setdefault(setting, float(label)) != float(label):
+                    raise InputError(
+                        f'{each.place}: the header gives {setting} as {label}, but "'
+                        f'{headers[setting]}" gives {cells[setting]}. Clear that cell.'
+                    )
             else:
                 each = _picking(each, label, label, is_guess=True)
             targets[k].append(each)
