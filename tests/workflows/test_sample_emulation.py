@@ -16,11 +16,17 @@ from locum.workflows.sample_emulation.estimands import (
     ErrorBound,
     PlainOutputs,
     SampleOutputs,
+    SampleRuns,
     read_outputs,
 )
+from locum.workflows.sample_emulation.fit import fit_sample
 from locum.workflows.sample_emulation.result import conclude
 from locum.workflows.sample_emulation.sample import draw_sample
-from locum.workflows.sample_emulation.strategy import SampleEmulation, SampleState
+from locum.workflows.sample_emulation.strategy import (
+    MAX_TRUSTED_WIDENING,
+    SampleEmulation,
+    SampleState,
+)
 from locum.workflows.strategy import BUDGET, CONVERGED, Stop
 
 NAMES = ("cases", "balance", "wave", "constant")
@@ -165,3 +171,12 @@ def test_the_gain_of_a_run_is_what_conditioning_on_it_removes(emulator):
     lookahead.add(0), lookahead.add(1)
     expected = [left([0, 1]) - left([0, 1, row]) for row in range(2, 30)]
     assert_allclose(lookahead.gains()[2:], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("last", "passes"), [(5.0, False), (0.1 + 0.2, True)])
+def test_a_held_out_run_can_refute_a_constant(domain, last, passes):
+    sample, n = draw_sample(domain, {}, 512, np.random.default_rng(0)), 30
+    outputs = np.append(np.full(n - 1, 0.3), last)[:, None]
+    known = SampleRuns(sample.points[:n], outputs, np.arange(n), np.ones(n), np.zeros(n, bool))
+    fit = fit_sample(known, sample, Intervals(("events",), 0.1), stochastic=False)
+    assert (fit.widening <= MAX_TRUSTED_WIDENING) == passes

@@ -20,7 +20,7 @@ from locum.emulators.transforms import NONE, OutputTransform
 from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
 from locum.problem.natural_range import NaturalRange
 from locum.workflows.project.low_rank import fit_low_rank
-from locum.workflows.project.paths import Paths, is_constant, largest
+from locum.workflows.project.paths import ROUNDING, Paths, is_constant, largest
 from locum.workflows.sample_emulation.fit import (
     MAX_WIDENING,
     PATHS,
@@ -161,7 +161,7 @@ def fit_outputs(
         outputs[-count:],
         fitted(slice(-count)).predict_runs(points[-count:], precision[-count:]),
     )
-    factors = widening_factors(observed, predicted, sd, list(range(len(size))))
+    factors = widening_factors(observed, predicted, sd, list(range(len(size))), ROUNDING * size)
     factors = np.where(is_flat, 0, factors).clip(least_widening(noisy, sampling), MAX_WIDENING)
     fit = fitted(slice(None))
     return replace(fit, sd=fit.sd * factors), HeldOutRuns(observed, predicted, sd, factors)

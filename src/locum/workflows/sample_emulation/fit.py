@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from locum.emulators.gp.alike import fit_alike, latent_means, latent_variances
-from locum.emulators.gp.quantity import QuantityEmulator, fit_quantity
+from locum.emulators.gp.quantity import ROUNDING_SHARE, QuantityEmulator, fit_quantity
 from locum.emulators.gp.sample_paths import draw_errors
 from locum.emulators.sampling import Sampling
 from locum.problem.arrays import Indices, Matrix, Vector
@@ -165,7 +165,8 @@ def fit_sample(
     unseen = known.points[-count:], known.precision[-count:]
     predictions = [each.predict_run(*unseen) for each in fitted(slice(-count))]
     predicted, sd = map(np.column_stack, zip(*predictions, strict=True))
-    factors = widening_factors(observed, predicted, sd, list(quantities.judged))
+    rounding = ROUNDING_SHARE * quantities.magnitudes(known.outputs)
+    factors = widening_factors(observed, predicted, sd, list(quantities.judged), rounding)
     factors = factors.clip(least_widening(noisy, known.sampling), MAX_WIDENING)
     pairs = zip(fitted(slice(None)), factors, strict=True)
     emulators = tuple(replace(each, widening=factor) for each, factor in pairs)
@@ -198,13 +199,18 @@ def held_out_table(
     return pd.DataFrame({"output": np.repeat(list(names.values()), len(sd)), **stacked})
 
 
-def widening_factors(observed: Matrix, predicted: Matrix, sd: Matrix, judged: list[int]) -> Vector:
+def widening_factors(
+    observed: Matrix, predicted: Matrix, sd: Matrix, judged: list[int], rounding: Vector
+) -> Vector:
     """√[(Σ z² + m·p) / (n + m)] for each quantity, over its n standardised residuals z.
 
-    p is the median, over the judged quantities, of the mean of z², and m is POOLED_RUNS.
+    p is the median, over the judged quantities, of the mean of z², and m is POOLED_RUNS. A quantity
+    that was taken for a constant, and missed by more than `rounding`, has an infinite factor.
     """
     allowed = np.hypot(sd, MIN_MISS * observed.std(axis=0))
     squares = np.square(np.divide(observed - predicted, allowed, np.zeros(sd.shape), where=sd > 0))
     varying = [k for k in judged if sd[:, k].any()]
     pooled = np.median(squares[:, varying].mean(axis=0)) if varying else 1.0
-    return np.sqrt((squares.sum(axis=0) + POOLED_RUNS * pooled) / (len(observed) + POOLED_RUNS))
+    factors = np.sqrt((squares.sum(axis=0) + POOLED_RUNS * pooled) / (len(observed) + POOLED_RUNS))
+    is_refuted = ~sd.any(axis=0) & (np.abs(observed - predicted) > rounding).any(axis=0)
+    return np.where(is_refuted, np.inf, factors)
