@@ -101,13 +101,14 @@ def _failures_check(search: DsaState) -> Check:
         if search.found.has_failed(move)
     ]
     if not places:
-        return Check(FAILED, True, "No run failed.")
+        return Check(FAILED, True, "No run failed.", "setup")
     return Check(
         FAILED,
         False,
         f"The model gave no result at {listed(places)}. Those figures are left empty, and a "
         f"threshold near there would go unseen. {RETRY} Otherwise mend the model, or give the "
         "parameter a narrower range.",
+        "setup",
     )
 
 

@@ -63,14 +63,14 @@ def _failed_runs(now: Assessment) -> Check:
             "like that were left out, though one may be the best. `locum status` shows why. Mend "
             "the model, or add a constraint."
         )
-        return Check(FAILED, False, finding)
+        return Check(FAILED, False, finding, "setup")
     finding = f"{failed} of {len(runs)} runs failed."
     if failed > MAX_LOST_SHARE * len(runs):
         finding += (
             " The expectations leave out the parameters at which they did, and so may be biased. "
             "`locum status` shows why. Mend the model, and run again with --retry-failed."
         )
-    return Check(FAILED, failed <= MAX_LOST_SHARE * len(runs), finding)
+    return Check(FAILED, failed <= MAX_LOST_SHARE * len(runs), finding, "setup")
 
 
 def _limits(now: Assessment, advice: str) -> Check:

@@ -202,7 +202,7 @@ class ScenarioRounds:
                 own.conclude(own.method(alone), ended, options, points)[0] if own.outcomes else {}
             )
             lacking = listed(each for each in names if each not in values)
-            checks = [Check(CHECK, False, f"Some runs gave no number for {lacking}.")]
+            checks = [Check(CHECK, False, f"Some runs gave no number for {lacking}.", "setup")]
             return replace(
                 found, outcomes=values, result=found.result.adding(checks * bool(lacking))
             )
