@@ -113,10 +113,12 @@ def _imprecise_figures(samples: Samples, tables: Mapping[str, pd.DataFrame]) -> 
             "each EVPPI there are rough. More samples would make them more precise."
         )
     if is_certain.any():
-        runs = f"{n:,}" if samples.cost_errors is None else "the number of real runs"
+        rare = f"Outcomes rarer than 3 in {n:,}"
+        if samples.cost_errors is not None:
+            rare = "Outcomes so rare that no real run met them"
         found.append(
             f"At {listed(map(threshold, evpi.wtp[is_certain]))}, one strategy is best in every "
-            f"sample, so EVPI is zero. Outcomes rarer than 3 in {runs} may have been missed."
+            f"sample, so EVPI is zero. {rare} may have been missed."
         )
     return found
 

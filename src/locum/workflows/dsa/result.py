@@ -11,6 +11,7 @@ from locum.decision.thresholds import TOLERANCE
 from locum.problem.categories import declared
 from locum.problem.errors import LocumError, listed
 from locum.problem.marginals import Marginal
+from locum.workflows.cea.checks import threshold
 from locum.workflows.dsa.base_case import BEST_DRAW
 from locum.workflows.dsa.design import Design, Evaluations, Move
 from locum.workflows.dsa.one_way import coverage
@@ -186,7 +187,7 @@ def _noise_check(search: DsaState, tornado: pd.DataFrame, advice: str, options: 
         name,
         False,
         f"With {count} seeds, noise leaves the base case's best strategy in doubt at a willingness "
-        f"to pay of {listed(f'{wtp:,.12g}' for wtp in unclear.wtp)}. {advice}",
+        f"to pay of {listed(map(threshold, unclear.wtp))}. {advice}",
     )
 
 

@@ -9,6 +9,7 @@ from locum.emulators.threads import one_thread
 from locum.problem.categories import as_given, declared
 from locum.problem.errors import LocumError, listed
 from locum.problem.individuals import size_span
+from locum.workflows.cea.checks import threshold
 from locum.workflows.driver import Outcome
 from locum.workflows.failures import MAX_LOST_SHARE
 from locum.workflows.frontier.choice import SURE, StrategyChoice
@@ -98,8 +99,8 @@ def _limits(now: Assessment, advice: str) -> Check:
 def _regret(now: Assessment, options: Options, advice: str) -> Check:
     problem, worst = now.found.fit.problem, max(now.choices, key=lambda each: each.excess)
     finding = (
-        f"At a willingness to pay of {problem.wtp[worst.column]:,.10g}, the choice loses at most "
-        f"{worst.bound:.3g} of expected net benefit, with a probability of {LEVEL:.0%}. The "
+        f"At a willingness to pay of {threshold(problem.wtp[worst.column])}, the choice loses at "
+        f"most {worst.bound:.3g} of expected net benefit, with a probability of {LEVEL:.0%}. The "
         f"tolerance is {worst.tolerance:.3g}."
     )
     if worst.is_settled:
@@ -143,18 +144,18 @@ def _confirmation(now: Assessment, advice: str) -> Check:
 
 def _unseen_runs(now: Assessment, advice: str) -> Check:
     widening = now.found.fit.widening.max()
-    finding = f"Errors on runs that the emulator had not seen widen its error bars {widening:.2g}"
+    finding = f"Error bars were tested on unseen runs, and scaled by a factor of {widening:.1f}"
     if now.is_tested:
-        return Check("unseen runs", True, f"{finding} times.")
+        return Check("unseen runs", True, f"{finding}.")
     if widening > MAX_WIDENING:
-        return Check("unseen runs", False, f"{finding} times, so they are no guide. {advice}")
+        return Check("unseen runs", False, f"{finding}, so they are no guide. {advice}")
     return Check("unseen runs", False, f"Too few runs have tested the error bars. {advice}")
 
 
 def _cautions(tables: FrontierTables) -> list[str]:
     problem, cautions = tables.problem, []
     for each in tables.choices:
-        at = f"At a willingness to pay of {problem.wtp[each.column]:,.10g},"
+        at = f"At a willingness to pay of {threshold(problem.wtp[each.column])},"
         if each.is_floored:
             cautions.append(
                 f"{at} no strategy gains more than {max(each.gain, 0) + each.bound:.3g} over the "

@@ -24,7 +24,7 @@ from locum.workflows.project.strategy import (
 )
 from locum.workflows.result import Check, Result
 from locum.workflows.sample_emulation.estimands import SampleOutputs, SampleRuns
-from locum.workflows.sample_emulation.result import EMULATED, conclude
+from locum.workflows.sample_emulation.result import EMULATED, conclude, could_be_missed
 from locum.workflows.sample_emulation.strategy import FIRST_RUNS, SampleEmulation
 
 ENDS, MISSING = "ends of the intervals", "missing outputs"
@@ -139,8 +139,8 @@ def conclude_scenario(
 def _no_change(pairs: SampleRuns) -> list[str]:
     own, base = np.hsplit(pairs.outputs[pairs.worked], 2)
     caution = (
-        f"No output changed in {len(own)} pairs of runs, so every difference is given as zero. An "
-        f"effect in fewer than about 3 samples in {len(own)} could have gone unseen."
+        f"No output changed in {len(own)} pairs of runs, so every difference is given as zero. "
+        f"{could_be_missed(len(own))}"
     )
     return [caution] * (0 < len(own) < PLATEAU_RUNS and np.array_equal(own, base))
 

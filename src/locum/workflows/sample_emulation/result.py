@@ -10,6 +10,7 @@ from locum.emulators.families import DESCRIPTIONS
 from locum.emulators.gp.sample_paths import BOUND_IN_SD
 from locum.problem.errors import LocumError, listed, never_zero
 from locum.problem.individuals import size_span
+from locum.problem.wording import percent
 from locum.workflows.driver import Outcome
 from locum.workflows.failures import MAX_LOST_SHARE
 from locum.workflows.model_checks import FAILED, REPEATED
@@ -199,8 +200,13 @@ def _coverage(method: SampleEmulation, known: SampleRuns, options: Options, advi
         return Check(name, False, f"{finding} {advice}")
     if count < method.first_runs:
         return Check(name, False, f"{count} runs are too few to judge by. {advice}")
-    finding = (
-        f"The runs reach the outermost {tail:.1%} of each parameter, on both sides. A surprise "
-        f"elsewhere, in fewer than about 3 samples in {count}, could have gone unseen."
+    finding = f"The runs reach the outermost {tail:.1%} of each parameter, on both sides."
+    return Check(name, True, f"{finding} {could_be_missed(count)}")
+
+
+def could_be_missed(runs: int) -> str:
+    """The rule of three: n random runs meet any share 3 / n with a probability of 95%."""
+    share = percent(min(3 / max(runs, 1), 1), under="")
+    return (
+        f"Behaviour that is confined to under about {share} of the samples could have been missed."
     )
-    return Check(name, True, finding)

@@ -64,11 +64,8 @@ def _coverage(method: ScenarioEmulation, known: SampleRuns, advice: str) -> Chec
         finding = f"The runs do not span the samples of {listed(missed, 5)}. {advice}"
         return Check("coverage", False, finding)
     else:
-        finding = (
-            f"The runs reach the outermost {SCENARIO_TAIL:.1%} of each parameter. A surprise "
-            f"elsewhere, in fewer than about 3 samples in {known.worked.sum()}, could have gone "
-            "unseen."
-        )
+        finding = f"The runs reach the outermost {SCENARIO_TAIL:.1%} of each parameter. "
+        finding += plain.could_be_missed(int(known.worked.sum()))
     return Check("coverage", True, finding)
 
 
