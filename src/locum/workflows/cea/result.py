@@ -1,6 +1,7 @@
 """Everything that is reported of a decision, from the samples of its PSA."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -52,20 +53,26 @@ def assess(samples: Samples, questions: Questions, rng: Generator, research: boo
         tables = {name: tables[name] for name in ("icer", "intervals", "benefit")} | empty
     if samples.is_net_benefit:
         tables = {name: table for name, table in tables.items() if name in OF_NET_BENEFIT}
-    details = {
-        "samples": len(samples),
-        "strategies": list(samples.strategies),
-        "reference": samples.strategies[reference],
-        "outcomes": list(samples.outcomes),
-        "parameters": list(declared(samples.parameters)),
-        "wtp": list(questions.wtp),
-        "decisions": decisions(samples, questions, grid, found),
-        "groups": {name: list(members) for name, members in questions.groups.items()},
-        "studies": {name: study.stored() for name, study in questions.studies.items()},
-        "population": population and population.stored(),
-        **({"net_benefit_only": True} if samples.is_net_benefit else {}),
-    }
+    details = _details(samples, questions, decisions(samples, questions, grid, found))
     cautions = findings.cautions(samples, questions, tables) + size_cautions(questions, tables)
     return Result(
         "table", len(samples), findings.checks(samples, tables), cautions, tables, details
     )
+
+
+def _details(
+    samples: Samples, questions: Questions, decided: list[dict[str, Any]]
+) -> dict[str, Any]:
+    return {
+        "samples": len(samples),
+        "strategies": list(samples.strategies),
+        "reference": samples.strategies[questions.reference_among(samples.strategies)],
+        "outcomes": list(samples.outcomes),
+        "parameters": list(declared(samples.parameters)),
+        "wtp": list(questions.wtp),
+        "decisions": decided,
+        "groups": {name: list(members) for name, members in questions.groups.items()},
+        "studies": {name: study.stored() for name, study in questions.studies.items()},
+        "population": questions.population and questions.population.stored(),
+        **({"net_benefit_only": True} if samples.is_net_benefit else {}),
+    }

@@ -44,7 +44,7 @@ def conclude(search: DsaState, is_finished: bool, advice: str, options: Options)
     checks = [_ends_check(search, advice), _failures_check(search)]
     checks.append(_thresholds_check(search, tables["thresholds"], unfinished))
     checks += [_map_check(each, unfinished) for each in search.maps]
-    cautions = [*_on_inputs(design), *_on_turns(search)]
+    cautions = [*_on_base_case(design), *_on_ranges(design), *_on_turns(search)]
     if design.replicates > 1:
         checks.append(_noise_check(search, tables["tornado"], advice, options))
         cautions += _on_noise(design, tables)
@@ -219,8 +219,8 @@ def _on_turns(search: DsaState) -> list[str]:
     return [caution] * bool(turning)
 
 
-def _on_inputs(design: Design) -> list[str]:
-    base, ranges, cautions = design.base, design.ranges, []
+def _on_base_case(design: Design) -> list[str]:
+    base, cautions = design.base, []
     if base.choice == BEST_DRAW:
         cautions.append(
             "The posterior's mean fits the targets badly, as it does where the posterior is curved "
@@ -232,6 +232,11 @@ def _on_inputs(design: Design) -> list[str]:
             f"The stated means break a constraint, so the base case has {listed(base.constrained)} "
             "at the mean of the values that meet the constraints."
         )
+    return cautions
+
+
+def _on_ranges(design: Design) -> list[str]:
+    base, ranges, cautions = design.base, design.ranges, []
     if cut := [name for name, each in ranges.items() if each.is_cut]:
         cautions.append(
             f"The 95% interval of {listed(cut)} would break a constraint, so its range stops short "

@@ -26,7 +26,7 @@ from locum.workflows.project.paths import is_constant, largest
 from locum.workflows.repeats import differing, rows_to_repeat
 from locum.workflows.sample_emulation.estimands import SampleOutputs, SampleRuns
 from locum.workflows.sample_emulation.fit import Fit
-from locum.workflows.sample_emulation.sample import ParameterSample
+from locum.workflows.sample_emulation.sample import ParameterSample, covering_rows
 from locum.workflows.sample_emulation.strategy import (
     FIRST_RUNS,
     MIN_BATCH_SHARE,
@@ -259,12 +259,7 @@ def rows_beyond(
     low, high = np.quantile(samples, QUANTILES, axis=0)
     if long_tails:
         low, high = -_far_end(-samples, -tried, -low), _far_end(samples, tried, high)
-    reach, reached = (np.hstack([each <= low, each >= high]) for each in (candidates, tried))
-    empty, picks = reach.any(axis=0) & ~reached.any(axis=0), []
-    while empty.any():
-        picks.append(int(reach[:, empty].sum(axis=1).argmax()))
-        empty &= ~reach[picks[-1]]
-    return np.array(picks, int)
+    return covering_rows(*(np.hstack([each <= low, each >= high]) for each in (candidates, tried)))
 
 
 def _far_end(samples: Matrix, tried: Matrix, end: Vector) -> Vector:

@@ -156,3 +156,8 @@ def points_of(runs: Runs, domain: Domain) -> Matrix:
 def excess_of(bounds: Sequence[ErrorBound]) -> float:
     """The worst bound, in multiples of its tolerance."""
     return float(np.max([bound.value / bound.tolerance for bound in bounds]))
+
+
+def progress_of(bounds: Sequence[ErrorBound]) -> str:
+    errors = ", ".join(f"{b.template.format(b.value)} in {b.figure}" for b in bounds)
+    return f"Emulator error: {errors}."

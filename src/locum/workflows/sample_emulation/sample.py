@@ -51,15 +51,8 @@ class ParameterSample:
         self, tried: Matrix, share: float = TAIL, among: Matrix | None = None
     ) -> Indices:
         """A few samples, or rows of `among`, that between them lie in every tail with no run."""
-        tails, picks = (
-            self._sides(self.points[:MAX_SEARCHED] if among is None else among, share),
-            [],
-        )
-        empty = (self._sides(tried, share).sum(axis=0) == 0) & tails.any(axis=0)
-        while empty.any():
-            picks.append(int(tails[:, empty].sum(axis=1).argmax()))
-            empty &= ~tails[picks[-1]]
-        return np.array(picks, int)
+        among = self.points[:MAX_SEARCHED] if among is None else among
+        return covering_rows(self._sides(among, share), self._sides(tried, share))
 
     def rows_for_corners(self, tried: Matrix) -> Indices:
         """A few samples that between them lie in every corner that has no run."""
@@ -95,6 +88,18 @@ class ParameterSample:
     def _distances(self, points: Matrix) -> Vector:
         z = (points - self.centre) / self.spread
         return (z @ self._precision * z).sum(axis=1)
+
+
+def covering_rows(candidates: Mask, tried: Mask) -> Indices:
+    """A few candidates that between them lie in every region that no tried point does.
+
+    Both are (points, regions). The choice is greedy, and skips a region with no candidate.
+    """
+    empty, picks = candidates.any(axis=0) & ~tried.any(axis=0), []
+    while empty.any():
+        picks.append(int(candidates[:, empty].sum(axis=1).argmax()))
+        empty &= ~candidates[picks[-1]]
+    return np.array(picks, int)
 
 
 def draw_sample(

@@ -29,6 +29,7 @@ from locum.workflows.sample_emulation.estimands import (
     SampleRuns,
     excess_of,
     points_of,
+    progress_of,
 )
 from locum.workflows.sample_emulation.family import FamilyChoice, FamilyFit
 from locum.workflows.sample_emulation.fit import MAX_SEPARATE, Fit, SampleFit, fit_sample
@@ -64,13 +65,14 @@ MIN_BATCH_SHARE = {False: 0.08, True: 0.2}
 FAMILY_BATCH_SHARE = 0.5
 # Samples on which a step bounds the error, and from which it chooses runs. They bound its time.
 JUDGED_SAMPLES, CANDIDATES = 4096, 1400
-# With more than MAX_SEPARATE outputs a step is dear. It takes so many samples as candidates, and
-# also for its bound while the last was over so many tolerances; they inflate it by two at most.
+# With more than MAX_SEPARATE outputs a step is slow, so it takes only FEW_SAMPLES as candidates.
+# While the last bound was over FAR_OUT times its tolerance, it also bounds the error on those,
+# which inflates a bound by two at most.
 FEW_SAMPLES, FAR_OUT = 1024, 4.0
-# Its batches then grow the runs by half, while that leaves so many of MIN_RUNS for the corners.
+# Its batches then grow the runs by half, while that leaves this many of MIN_RUNS for the corners.
 CORNER_RUNS = 8
-# A bound that sizes a round is the root mean square of so many, each from paths of its own on so
-# many samples. That gives it to 6%; one set's 14% would be 28% in the individuals.
+# A bound that sizes a round is the root mean square of BOUND_REPEATS, each from paths of its own on
+# BOUND_SAMPLES. That gives it to 6%; one set's 14% would be 28% in the individuals.
 BOUND_REPEATS, BOUND_SAMPLES = 6, 2048
 NUDGE = 1e-8  # of the way to the sample's centre; a deterministic model cannot respond to it
 # Error paths are in single precision, which ends at 3e38. This leaves room to multiply an output
@@ -228,44 +230,65 @@ class SampleEmulation:
             return Stop(BUDGET, notes)
         with one_thread():
             judged = rng.permutation(samples)[:JUDGED_SAMPLES]
-            is_dear = known.outputs.shape[1] > MAX_SEPARATE and not self.stochastic
-            is_rough = is_dear and (state.is_far_out or not state.history)
-            found = self.trial(known, judged[: FEW_SAMPLES if is_rough else None], rng)
-            if known.sizes is not None and found.is_accurate:  # so that it sizes what is lacking
-                found = self.estimate(known)
-            fit, bounds = found.fit, found.bounds
-            found = replace(found, emulated=replace(found.emulated, errors=None))  # they are large
-            is_accurate = all(bound.is_within(self.aim or AIM[fit.noisy]) for bound in bounds)
-            state.accurate_steps = state.accurate_steps + 1 if is_accurate else 0
-            state.is_far_out = is_dear and excess_of(bounds) > FAR_OUT
-            state.history = [*state.history, [known.calls.sum(), *(b.value for b in bounds)]]
-            if is_accurate and len(rows := self._exploring_rows(known)):
-                sizes = self.like(known, len(rows))
-                return Propose(samples[rows], state.stored(), "Looking for surprises.", sizes=sizes)
-            if is_accurate and self.may_hide_events(known):
-                rare = "Looking for rare events, with larger runs."
-                sizes = np.full(FIRST_RUNS, known.usual)
-                return Propose(judged[:FIRST_RUNS], state.stored(), rare, sizes=sizes)
+            found = self._judge(state, known, judged, rng)
+            if state.accurate_steps and (move := self._exploring(state, known, judged)):
+                return move
             if state.accurate_steps >= MIN_ACCURATE_STEPS:
                 final = self.estimate(known)
                 if final.is_accurate and final.is_validated:
                     return Stop(CONVERGED, state.stored())
-            candidates = judged[: FEW_SAMPLES if is_dear else CANDIDATES]
+            candidates = judged[: FEW_SAMPLES if self._is_slow(known) else CANDIDATES]
             if not (allowed := self.may_be_run(candidates, known)).any():
                 return Stop(BUDGET, notes)
             if own := self.domain.individuals:
                 state.overhead = state.overhead or run_cost(runs, own).overhead
                 points, sizes = self._sized_runs(state, known, found, candidates[allowed], n)
-            elif self.family:  # a regression is biased by runs that are not typical of the samples
-                n = n if self.batch else max(n, int(FAMILY_BATCH_SHARE * len(known)))
-                points, sizes = candidates[allowed][:n], None
             else:
-                due = min(len(known) // 2, self.exploration.min_runs - CORNER_RUNS - len(known))
-                least = max(int(MIN_BATCH_SHARE[fit.noisy] * len(known)), due * is_dear)
-                n = n if self.batch else max(n, least)
-                points, sizes = candidates[self.acquisition(fit, candidates, allowed, n, 1.0)], None
-        errors = ", ".join(f"{b.template.format(b.value)} in {b.figure}" for b in bounds)
-        return Propose(points, state.stored(), f"Emulator error: {errors}.", sizes=sizes)
+                points, sizes = self._next_points(known, found.fit, candidates, allowed, n), None
+        return Propose(points, state.stored(), progress_of(found.bounds), sizes=sizes)
+
+    def _is_slow(self, known: SampleRuns) -> bool:
+        """Whether there are so many outputs that a step must save time. See FEW_SAMPLES."""
+        return known.outputs.shape[1] > MAX_SEPARATE and not self.stochastic
+
+    def _judge(
+        self, state: SampleState, known: SampleRuns, samples: Matrix, rng: Generator
+    ) -> SampleEstimate:
+        """Bound the error on these samples, and note the outcome in `state`."""
+        is_rough = self._is_slow(known) and (state.is_far_out or not state.history)
+        found = self.trial(known, samples[: FEW_SAMPLES if is_rough else None], rng)
+        if known.sizes is not None and found.is_accurate:  # so that it sizes what is lacking
+            found = self.estimate(known)
+        is_accurate = all(b.is_within(self.aim or AIM[found.fit.noisy]) for b in found.bounds)
+        state.accurate_steps = state.accurate_steps + 1 if is_accurate else 0
+        state.is_far_out = self._is_slow(known) and excess_of(found.bounds) > FAR_OUT
+        state.history = [*state.history, [known.calls.sum(), *(b.value for b in found.bounds)]]
+        return replace(found, emulated=replace(found.emulated, errors=None))  # they are large
+
+    def _exploring(self, state: SampleState, known: SampleRuns, samples: Matrix) -> Propose | None:
+        """The runs that are still due, though the error seems small enough."""
+        if len(rows := self._exploring_rows(known)):
+            points, sizes = self.sample.points[rows], self.like(known, len(rows))
+            return Propose(points, state.stored(), "Looking for surprises.", sizes=sizes)
+        if self.may_hide_events(known):
+            progress = "Looking for rare events, with larger runs."
+            sizes = np.full(FIRST_RUNS, known.usual)
+            return Propose(samples[:FIRST_RUNS], state.stored(), progress, sizes=sizes)
+        return None
+
+    def _next_points(
+        self, known: SampleRuns, fit: Fit, candidates: Matrix, allowed: Mask, n: int
+    ) -> Matrix:
+        """For a model of a fixed size. The batch grows with the runs, unless the user chose one."""
+        if self.family:  # a regression is biased by runs that are not typical of the samples
+            n = n if self.batch else max(n, int(FAMILY_BATCH_SHARE * len(known)))
+            return candidates[allowed][:n]
+        least = int(MIN_BATCH_SHARE[fit.noisy] * len(known))
+        if self._is_slow(known):
+            room = self.exploration.min_runs - CORNER_RUNS - len(known)
+            least = max(least, min(len(known) // 2, room))
+        n = n if self.batch else max(n, least)
+        return candidates[self.acquisition(fit, candidates, allowed, n, 1.0)]
 
     def _sized_runs(
         self, state: SampleState, known: SampleRuns, found: SampleEstimate, among: Matrix, n: int

@@ -20,6 +20,7 @@ from locum.workflows.sample_emulation.estimands import (
     SampleRuns,
     excess_of,
     points_of,
+    progress_of,
 )
 from locum.workflows.sample_emulation.sample import TAIL, ParameterSample
 from locum.workflows.sample_emulation.sizing import next_round, typical_size, worth_repeating
@@ -160,8 +161,7 @@ class ScenarioEmulation:
             points, chance = self._choose(fit, runs, candidates, max(count, missing), fresh)
         if not len(points):
             return Stop(BUDGET, notes)
-        errors = ", ".join(f"{b.template.format(b.value)} in {b.figure}" for b in found.bounds)
-        return self._proposal(points, chance, state.stored(), f"Emulator error: {errors}.")
+        return self._proposal(points, chance, state.stored(), progress_of(found.bounds))
 
     def _proposal(
         self, points: Matrix, chance: Matrix, notes: Notes, progress: str = ""
