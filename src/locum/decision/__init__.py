@@ -1,1 +1,1 @@
-"""The maths of decisions: what drives an output, and which setting is best."""
+"""The maths of decisions: net benefit, the value of information, sensitivity and regret."""

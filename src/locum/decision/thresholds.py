@@ -53,9 +53,8 @@ class OneWayCurve:
     values: Vector  # of the nodes that worked, rising
     benefit: Array  # (nodes, replicates, strategies)
     failed: Vector = field(default_factory=lambda: np.empty(0))  # the other nodes
-    whole: bool = (
-        False  # it takes whole numbers, and a threshold is the first with the new strategy
-    )
+    # The input takes whole numbers, and a threshold is the first of them with the new strategy.
+    whole: bool = False
 
     @cached_property
     def best(self) -> Indices:

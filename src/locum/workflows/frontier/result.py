@@ -15,7 +15,7 @@ from locum.workflows.failures import MAX_LOST_SHARE
 from locum.workflows.frontier.choice import SURE, StrategyChoice
 from locum.workflows.frontier.problem import FrontierProblem
 from locum.workflows.frontier.state import FrontierState
-from locum.workflows.frontier.strategy import MAX_WIDENING, Assessment, assess, can_be_fitted
+from locum.workflows.frontier.strategy import MAX_WIDENING, Assessment, assess, has_enough_runs
 from locum.workflows.frontier.tables import MAX_SHORTLIST, FrontierTables
 from locum.workflows.model_checks import FAILED
 from locum.workflows.options import Options
@@ -29,7 +29,7 @@ METHOD = "regret"
 def conclude(problem: FrontierProblem, outcome: Outcome, options: Options, budget: int) -> Result:
     runs = problem.read(outcome.seen if outcome.stopped == CONVERGED else outcome.runs)
     advice = options.more_runs(outcome.stopped, budget)
-    if not can_be_fitted(runs, outcome.stopped == CONVERGED):
+    if not has_enough_runs(runs, outcome.stopped == CONVERGED):
         advice = advice if runs.worked.all() else "`locum status` shows why the others failed."
         raise LocumError(
             f"Only {runs.worked.sum()} run(s) gave {listed(problem.outputs)}, which is too few to "

@@ -94,7 +94,7 @@ class Assessment:
         return float(np.average(shares, weights=weights)) if weights else 0.0
 
 
-def can_be_fitted(runs: StrategyRuns, is_complete: bool) -> bool:
+def has_enough_runs(runs: StrategyRuns, is_complete: bool) -> bool:
     """A tiny space with no uncertainty has a complete first design of very few runs."""
     return bool(runs.worked.sum() >= (np.clip(len(runs), 2, MIN_RUNS) if is_complete else MIN_RUNS))
 
@@ -140,7 +140,7 @@ class RegretSearch:
         state, known = FrontierState.of(notes), self.problem.read(runs)
         if not state.rounds:
             return self._first_design(known, rng)
-        if not can_be_fitted(known, True) or known.are_alike:
+        if not has_enough_runs(known, True) or known.are_alike:
             return Stop(CONVERGED, notes)
         with one_thread():
             now = assess(self.problem, known, state)
@@ -277,7 +277,7 @@ class RegretSearch:
     ) -> Propose:
         plan = self.problem.planned(strategies, draws)
         # An earlier search may have made the first design. It is then asked for at no cost.
-        plan = plan.take(_are_new(plan, known if state.rounds else known.take(known.ids < 0)))
+        plan = plan.take(_are_new(plan, known if state.rounds else known.take(np.zeros(0, int))))
         seeds = plan.seeds.astype(int).tolist() if plan.seeds.any() else ()
         notes = replace(state, rounds=state.rounds + 1).notes()
         sizes = plan.sizes if state.size else None

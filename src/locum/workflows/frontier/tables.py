@@ -46,11 +46,8 @@ class FrontierTables:
     def found(self) -> Survey:
         """A cost or effect that is limited has its level from the limit's emulator, which learns
         that best. No difference between strategies changes."""
-        found, problem, winner = (
-            self.now.found,
-            self.now.found.fit.problem,
-            self.now.choices[0].winner,
-        )
+        found, winner = self.now.found, self.now.choices[0].winner
+        problem = found.fit.problem
         shift = np.zeros((1, 2))
         for column, name in enumerate(TOTALS):
             if name in problem.limited:

@@ -13,8 +13,8 @@ from locum.decision.intervals import QUANTILES
 from locum.emulators.gp.sample_paths import BOUND_IN_SD, error_bound
 from locum.problem.arrays import Indices, Mask, Matrix, Vector
 
-# To bound the time of a long series, every output's error is first gauged on a few samples: so many
-# for its mean, and so many around each end of its interval. The worst are then judged on them all.
+# To bound the time of a long series, each output's error is first gauged on a few samples: FOR_MEAN
+# for its mean, and FOR_END around each end of its interval. The worst are then judged on them all.
 FOR_MEAN, FOR_END, CLOSELY_JUDGED = 128, 16, 8
 ROUNDING = 1e-9  # of an output's size; a smaller sd is a solver's or a sum's rounding
 # Of the noise in one run. No affordable number of runs would give a tenth of a smaller sd, nor show

@@ -36,7 +36,7 @@ from locum.workflows.sample_emulation.strategy import (
 from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Stop, Wait
 
 TAIL = QUANTILES[0]
-# Runs among the samples, a calibration's included. So many meet any seventh of the samples with a
+# Runs among the samples, a calibration's included. This many meet any seventh of the samples with a
 # probability of 95%, and leave ten to fit when ten are held out.
 MIN_RUNS = 20
 # Likewise for any 2.5% of the samples, which is what it takes to move an end of an interval. They

@@ -19,12 +19,12 @@ from locum.emulators.gp.quantity import QuantityEmulator
 from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
 from locum.workflows.sample_emulation.fit import MAX_SEPARATE, SampleFit
 
-# Given the fit, some samples, which of them may be run a number n, and the new runs' size over the
-# usual size: the n rows to run.
+# It takes the fit, some samples, a mask of those that may be run, a number n, and the new runs'
+# size over the usual size. It returns the n rows to run.
 SampleAcquisition: TypeAlias = Callable[[Any, Matrix, Mask, int, float], Indices]
 MIN_VARIANCE_SHARE = 1e-6  # of the mean variance; a gain is never divided by what rounding leaves
-# With many quantities, so many correlations stand for all; each takes 16 MB at 1,400 samples. Of
-# the terms Var(lⱼ · e), each keeps the largest, as most quantities are no part of most figures.
+# With many quantities, STAND_INS correlations stand for all; each takes 16 MB at 1,400 samples.
+# Each keeps the largest MAX_TERMS of Var(lⱼ · e), as most quantities are no part of most figures.
 STAND_INS, MAX_TERMS = 3, 128
 ROWS = 200  # of a covariance that are formed at once, so that no second copy of it is held
 

@@ -127,11 +127,8 @@ class ScenarioComparison:
             return False
         old, new = (np.hstack([x.outputs, self.psa.relevant(x.outputs)]) for x in (base, found))
         moved = np.sqrt(np.square(new - old).mean(axis=0))
-        return bool(
-            (
-                moved <= NO_DIFFERENCE * old.std(axis=0) + ROUNDING_SHARE * np.abs(old).max(axis=0)
-            ).all()
-        )
+        allowed = NO_DIFFERENCE * old.std(axis=0) + ROUNDING_SHARE * np.abs(old).max(axis=0)
+        return bool((moved <= allowed).all())
 
     def _pool(self) -> dict[str, pd.DataFrame]:
         """Add the pooled result, and give the value of letting the decision differ."""
@@ -141,9 +138,8 @@ class ScenarioComparison:
         whole = {
             n for n, each in parts.items() if each.errors is not None or groups[n].result.trusted
         }
-        if (lacking := [n for n in self.shares if n not in whole]) or len(
-            {len(p.outputs) for p in parts.values()}
-        ) > 1:
+        lacking = [name for name in self.shares if name not in whole]
+        if lacking or len({len(each.outputs) for each in parts.values()}) > 1:
             why = f"It needs every sample of {listed(lacking or self.shares)}."
             self.add(POOLED, Emulated(None, without_figures(why)))
             return {}
