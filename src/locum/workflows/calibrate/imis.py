@@ -32,6 +32,7 @@ from locum.workflows.calibrate.checks import lost_runs_check, unused_options
 from locum.workflows.calibrate.likelihood_checks import likelihood_cautions
 from locum.workflows.calibrate.mode import with_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
+from locum.workflows.calibrate.sites import at_every_setting, observed_settings
 from locum.workflows.options import Options
 from locum.workflows.result import Check, Result
 from locum.workflows.strategy import Notes, Propose, Say, Stop, Wait
@@ -108,20 +109,6 @@ def mixture_stage(
         )
     theta = rng.permutation(np.vstack(parts))
     return theta, {"proposed": len(theta), "sources": sources}
-
-
-def observed_settings(domain: Domain, targets: Targets) -> tuple[Matrix, Indices]:
-    """The distinct settings at which targets were observed, and which is each target's."""
-    if not domain.settings:
-        return np.empty((1, 0)), np.zeros(len(targets), int)
-    table = np.column_stack([targets.settings[setting.name] for setting in domain.settings])
-    distinct, which = np.unique(table, axis=0, return_inverse=True)
-    return distinct, which.ravel()
-
-
-def at_every_setting(theta: Matrix, settings: Matrix) -> Matrix:
-    """The runs of one parameter set are adjacent, so a budget leaves at most one incomplete."""
-    return np.hstack([np.repeat(theta, len(settings), axis=0), np.tile(settings, (len(theta), 1))])
 
 
 def weigh_runs(
@@ -287,7 +274,7 @@ class Imis:
 
 
 def _convergence(sample: WeightedSample, wanted: int, tolerance: float, advice: str) -> list[Check]:
-    """Check the effective sample size and the stability of the moments. `advice` is advice."""
+    """Check the effective sample size, and the stability of the means and sds."""
     weights = sample.weights()
     size, error = imis.effective_size(weights), imis.sampling_error(sample.theta, weights)
     finding = f"The {sample.runs:,} runs are worth {size:,.0f} independent draws of the posterior"

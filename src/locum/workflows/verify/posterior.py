@@ -16,6 +16,7 @@ from locum.problem.arrays import Indices, Matrix, Vector
 from locum.problem.runs import LOST, Runs, can_be_fitted
 from locum.problem.space import Domain
 from locum.workflows.calibrate.checks import MAX_ERROR
+from locum.workflows.calibrate.sites import observed_settings
 from locum.workflows.design import rows_among
 from locum.workflows.verify import evidence
 from locum.workflows.verify.evidence import (
@@ -54,10 +55,7 @@ class StoredPosterior:
 
     def sites(self) -> tuple[Matrix, Indices]:
         """The distinct settings of the targets, and each target's row among them."""
-        targets, settings = self.error_model.targets, self.domain.settings
-        each = np.reshape([targets.settings[s.name] for s in settings], (-1, len(targets))).T
-        sites, site = np.unique(each, axis=0, return_inverse=True)
-        return (sites, site.ravel()) if settings else (each[:1], np.zeros(len(each), int))
+        return observed_settings(self.domain, self.error_model.targets)
 
     def weigh(self, strategy: RunDraws, rows: Indices, runs: Runs) -> Evidence:
         """A draw at which the model fails has no likelihood, so its weight is zero."""
@@ -224,5 +222,6 @@ def _allowing_for_weights(outcome: str, finding: str, weights: Weights) -> tuple
         )
     if outcome != PASSED or weights.are_reliable:
         return outcome, finding
-    tail = f" (Pareto k is {k:.2f}, over its limit of {weights.pareto_limit:.2f})"
-    return UNDECIDED, f"{finding} But the weights are too uneven to rely on{tail * (k == k)}."
+    limit = weights.pareto_limit
+    tail = "" if np.isnan(k) else f" (Pareto k is {k:.2f}, over its limit of {limit:.2f})"
+    return UNDECIDED, f"{finding} But the weights are too uneven to rely on{tail}."

@@ -10,6 +10,7 @@ from locum.problem.arrays import Indices, Matrix
 from locum.problem.individuals import round_size
 from locum.problem.runs import LOST, Runs
 from locum.problem.space import Domain
+from locum.workflows.calibrate.sites import at_every_setting
 from locum.workflows.design import rows_among
 from locum.workflows.strategy import BUDGET, Notes, Propose, Stop, Wait
 from locum.workflows.verify.evidence import MIN_TO_REFUTE
@@ -51,8 +52,7 @@ class RunDraws:
 
     def points(self, rows: Indices) -> Matrix:
         """The sites of the first draw, then those of the second, and so on."""
-        theta = np.repeat(self.draws[rows], len(self.sites), axis=0)
-        return np.hstack([theta, np.tile(self.sites, (len(rows), 1))])
+        return at_every_setting(self.draws[rows], self.sites)
 
     def step(
         self, runs: Runs, pending: Runs, notes: Notes, n: int, rng: Generator
