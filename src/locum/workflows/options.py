@@ -40,7 +40,7 @@ class Options:
 
     def more_runs(self, stopped: str, budget: int, needed: int = 0) -> str:
         """How to get more runs, given why the analysis stopped. It takes `needed` at the least."""
-        ask = "locum ask" + ("" if self.command == "calibrate" else f" --for {self.command}")
+        ask = f"locum ask --for {self.command}"
         if not self.has_simulator:
             return f"Get more runs with `{ask}`, or name the model in [simulator]."
         if stopped == CONVERGED:
