@@ -144,12 +144,13 @@ def _job(definition: Definition, set_by_any: set[str], asking: Options) -> Job:
     with located(f"{definition.source}, {scenario.section}"):
         domain, targets = fitting_problem(definition)
         method = choose_method(domain, targets, options)
+        set_here = tuple(name for name in domain.held if name in set_by_any)
+        shared = Borrowing(method, domain, targets, set_here)
         if SCENARIO in (*domain.varied, *targets.settings):
             raise InputError(f'"{SCENARIO}" heads a column of the results. Rename that input.')
     if (table := definition.table) and not options.has_simulator:
         names = definition.output_names(table.output_names)
         require_outputs(definition.needs, names, f"{table.name} has")
-    shared = Borrowing(method, domain, targets, tuple(n for n in domain.held if n in set_by_any))
     identity = {"targets": targets.identity(), "method": method.name, **chosen}
     job = Job("calibrate", shared, domain, definition.needs, identity, method.budget, options.batch)
     return replace(job, scenario=scenario.name, max_individuals=most)

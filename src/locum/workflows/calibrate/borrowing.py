@@ -24,11 +24,14 @@ from locum.designs.space_filling import space_filling
 from locum.emulators.gp.fitting import fit_gp, fit_groups
 from locum.emulators.threads import one_thread
 from locum.problem.arrays import Mask, Matrix
+from locum.problem.errors import InputError
 from locum.problem.runs import NO_SEED, Runs
 from locum.problem.space import Domain
 from locum.problem.targets import Targets
 from locum.workflows.calibrate.active.state import FIRST, MIN_VALIDATION_RUNS, ActiveState
 from locum.workflows.calibrate.active.strategy import Active
+from locum.workflows.calibrate.chance.scope import REAL
+from locum.workflows.calibrate.chance.strategy import RealChance
 from locum.workflows.calibrate.checks import RANGE_MARGIN
 from locum.workflows.calibrate.methods import CalibrationMethod
 from locum.workflows.calibrate.problem import MAX_IGNORED_NOISE, CalibrationProblem
@@ -74,6 +77,13 @@ class Borrowing:
     domain: Domain
     targets: Targets
     inputs: tuple[str, ...]  # the held inputs that any region sets
+
+    def __post_init__(self) -> None:
+        if isinstance(self.method, RealChance):
+            raise InputError(
+                f"{REAL} does not work with a scenario's own calibration, which borrows runs "
+                "through an emulator of the mean.\nGive each place a study of its own."
+            )
 
     @property
     def name(self) -> str:

@@ -31,8 +31,6 @@ def require_possible(domain: Domain, targets: Targets, options: Options) -> None
         "its own.\nHave one run return the whole series, as cases_1, cases_2 and so on": (
             targets.settings
         ),
-        "a scenario's own calibration, which borrows runs through an emulator of the mean.\nGive "
-        "each place a study of its own": options.command != "calibrate",
         f"more than {MAX_TARGETS} fitted targets.\nAdd them up over longer periods": (
             len(targets.fitted()) > MAX_TARGETS
         ),
