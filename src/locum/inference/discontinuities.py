@@ -49,12 +49,8 @@ def find_discontinuity(posterior: EmulatedPosterior, states: Matrix) -> Disconti
     ratios = squares / np.maximum(summed(held.scale[near]), 1e-300)
     worst = int(ratios.argmax())
     rough = summed(emulator.noise(held.points[near])).mean() > MAX_NOISE_IN_SE**2
-    if not (
-        rough
-        or (
-            ratios[worst] > OUTLIER_RATIO * np.median(ratios) and squares[worst] > MIN_JUMP_IN_SE**2
-        )
-    ):
+    stands_out = ratios[worst] > OUTLIER_RATIO * np.median(ratios)
+    if not (rough or (stands_out and squares[worst] > MIN_JUMP_IN_SE**2)):
         return None
     return Discontinuity(
         held.points[near[worst]], int(errors[worst].argmax()), float(errors[worst].max())

@@ -268,9 +268,8 @@ class ErrorModel:
         names = [each.name for each in self.dispersed]
         for each in self.dispersed:
             prefix = f"{each.counts.likelihoods[0]} " * (names.count(each.name) > 1)
-            named[f"{prefix}dispersion of {each.name}"] = self.dispersions(unknowns)[
-                :, each.rows[0]
-            ]
+            dispersion = self.dispersions(unknowns)[:, each.rows[0]]
+            named[f"{prefix}dispersion of {each.name}"] = dispersion
         return named
 
 

@@ -91,11 +91,8 @@ def next_components(
     """The components of the next stage, each after its share of the draws."""
     truncated = np.minimum(weights, np.sort(weights)[-min(len(weights), TRUNCATED_WEIGHTS)])
     kept = truncated > MIN_RELATIVE_WEIGHT * truncated.max()
-    theta, truncated, heaviest = (
-        theta[kept],
-        truncated[kept] / truncated[kept].sum(),
-        weights[kept].argmax(),
-    )
+    theta, heaviest = theta[kept], weights[kept].argmax()
+    truncated = truncated[kept] / truncated[kept].sum()
     overall = fit_component(theta, truncated, positive)
     z = _coordinates(theta, overall.logged)
     pieces = _pieces(z, truncated)

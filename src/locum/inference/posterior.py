@@ -197,7 +197,7 @@ class EmulatedPosterior:
         theta, unknowns = self.split(states)
         log_prior = self.prior.log_density(theta)
         log_prior[((unknowns < 0) | (unknowns > 1)).any(axis=1)] = -np.inf
-        terms = np.zeros((len(states), 6 if self.has_ranges else 4))
+        terms = np.zeros((len(states), self._term_count))
         inside = np.flatnonzero(np.isfinite(log_prior))
         terms[inside] = self._terms(theta[inside], unknowns[inside])
         return log_prior, terms
@@ -254,11 +254,15 @@ class EmulatedPosterior:
         size = MAX_ENTRIES // len(self.observed) + 1
         if self._basis is None and not self._is_by_groups:
             size = MAX_DENSE_ENTRIES // len(self.observed) ** 2 + 1
-        terms = np.empty((len(theta), 6 if self.has_ranges else 4))
+        terms = np.empty((len(theta), self._term_count))
         for start in range(0, len(theta), size):
             rows = slice(start, start + size)
             terms[rows] = self._some_terms(theta[rows], unknowns[rows])
         return terms
+
+    @property
+    def _term_count(self) -> int:
+        return 6 if self.has_ranges else 4
 
     def _some_terms(self, theta: Matrix, unknowns: Matrix) -> Matrix:
         mean, scale = self.target_emulator.predict(theta)

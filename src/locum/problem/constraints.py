@@ -209,10 +209,8 @@ def _condition(
             left, right = (left, right) if symbols.category(left) else (right, left)
             if name := symbols.category(left):
                 listing = right.elts if isinstance(right, ast.List | ast.Tuple) else [right]
-                named, own = (
-                    [symbols.value(name, each) for each in listing],
-                    symbols.categories[name],
-                )
+                named = [symbols.value(name, each) for each in listing]
+                own = symbols.categories[name]
                 wanted = isinstance(test, ast.Eq | ast.In)
                 return _weighted({c: float((v in named) == wanted) for c, v in own.items()}, used)
     return None

@@ -174,9 +174,8 @@ class Targets:
         """How far each output lies above (+) or below (−) its range, in `nominal_se`; else 0."""
         rows, beyond = self.is_range, np.zeros_like(outputs, float)
         m = outputs[..., rows] * self.scale[rows]
-        beyond[..., rows] = (m - np.clip(m, self.low[rows], self.high[rows])) / self.nominal_se[
-            rows
-        ]
+        nearest = np.clip(m, self.low[rows], self.high[rows])
+        beyond[..., rows] = (m - nearest) / self.nominal_se[rows]
         return beyond
 
     def smooth_log_likelihood(self, outputs: Array) -> Array:

@@ -166,10 +166,8 @@ class Borrowing:
     def _is_between(self, runs: Runs, inputs: tuple[str, ...]) -> bool:
         """Whether each of these inputs lies within the range of the lent runs, or close to it."""
         lent = runs.points(inputs)[self._is_lent(runs, inputs)]
-        own, margin = (
-            [self.domain.held[name] for name in inputs],
-            RANGE_MARGIN * np.ptp(lent, axis=0),
-        )
+        own = [self.domain.held[name] for name in inputs]
+        margin = RANGE_MARGIN * np.ptp(lent, axis=0)
         return bool(((lent.min(axis=0) - margin <= own) & (own <= lent.max(axis=0) + margin)).all())
 
     def _method(self, state: BorrowingState, usable: Runs) -> CalibrationMethod:

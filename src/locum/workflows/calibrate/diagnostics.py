@@ -34,10 +34,8 @@ SHARED_WITH_SETTINGS = ("x", "stage", "first")  # only a setting of numbers can 
 LIKELIHOOD_COLUMNS = ("likelihood", "dispersion", "first_z")  # only with `has_likelihood_columns`
 MISFIT_CHANCE = 0.001  # the significance level: how often a right model is said not to fit
 # The rest set off cautions and never withhold trust. They are judgements of what is worth saying.
-EDGE_MASS, PILED_SHARE = (
-    0.05,
-    0.25,
-)  # draws pile up if an end with this prior mass holds this share of them
+# Draws pile up if an end of the prior with this mass holds this share of them.
+EDGE_MASS, PILED_SHARE = 0.05, 0.25
 # A parameter is uninformed if it keeps this share of its prior sd, and its mean moves by less than
 # this many prior sds.
 UNINFORMED_SD, UNINFORMED_SHIFT = 0.9, 0.2

@@ -31,7 +31,7 @@ from locum.workflows.calibrate.result import PosteriorFit, conclude
 from locum.workflows.calibrate.rounding import rounding_cautions, rounding_first
 from locum.workflows.calibrate.training_data import TrainingData, read_failures
 from locum.workflows.result import Result
-from locum.workflows.strategy import Notes, Propose, Say, Stop
+from locum.workflows.strategy import BUDGET, Notes, Propose, Say, Stop
 
 LOCAL_RUNS = (350, 1000, MAX_RUNS)  # sizes of fit, tried in turn, since a GP's cost is cubic
 SUFFICIENT_ERROR = 0.08  # emulator error, in posterior sds, that is not worth a larger fit
@@ -76,7 +76,7 @@ class FixedDesign:
         training, domain = self.problem.training_data(runs), self.problem.domain
         missing = self.budget - training.calls - len(pending)
         if missing <= 0:
-            return Stop("budget", notes)
+            return Stop(BUDGET, notes)
         DESIGN_RUNS.require(missing, "--max-runs")
         existing = training.points[:, : len(domain.names)]
         return Propose(space_filling(domain, missing, rng, existing), notes)
@@ -171,10 +171,8 @@ class FixedDesign:
             plan.append(("network", len(plain)))
         for name, size in plan:
             rows = np.arange(len(training)) if FAMILIES[name].weighs_runs else plain
-            some = training.take(
-                rows := rows[nearest_runs(size, distance[rows], misfit[rows], rng)]
-            )
-            size = min(size, len(rows))
+            rows = rows[nearest_runs(size, distance[rows], misfit[rows], rng)]
+            some, size = training.take(rows), len(rows)
             say(f"Fitting a {FAMILIES[name].description} to {size:,} runs")
             if name == "gp":
                 yield self.problem.gaussian_process(some, np.zeros(len(some))), size

@@ -35,7 +35,7 @@ from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.sites import at_every_setting, observed_settings
 from locum.workflows.options import Options
 from locum.workflows.result import Check, Result
-from locum.workflows.strategy import Notes, Propose, Say, Stop, Wait
+from locum.workflows.strategy import CONVERGED, Notes, Propose, Say, Stop, Wait
 
 Stage: TypeAlias = dict[str, Any]
 
@@ -215,7 +215,7 @@ class Imis:
             progress = "drawing from the prior"
         else:
             if all(check.passed for check in _convergence(sample, TARGET_SIZE, TARGET_ERROR, "")):
-                return Stop("converged", notes)
+                return Stop(CONVERGED, notes)
             _, weights = imis.temper(sample.log_ratios[-1], sample.log_likelihood, min_points)
             components = imis.next_components(sample.theta, weights, prior.low >= 0)
             size = max(LATER_STAGE * min_points, int(STAGE_GROWTH * len(sample.theta)))

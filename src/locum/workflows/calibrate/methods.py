@@ -65,9 +65,8 @@ def _method_for(domain: Domain, targets: Targets, options: Options) -> Calibrati
                 f"--method imis cannot propagate {listed(domain.prior.propagated)}: without an "
                 "emulator, that takes a calibration for every draw.\nLeave --method out."
             )
-        prior_groups(
-            domain.prior, CUT_GROUPS, MEMBERS, default_rng(0)
-        )  # raises if there is no room
+        # This raises, before any run, if the constraints leave the others no room.
+        prior_groups(domain.prior, CUT_GROUPS, MEMBERS, default_rng(0))
     is_exact = options.has_simulator and not options.stochastic
     if is_exact and domain.prior.discrete.mask.all():
         return Enumeration(problem)

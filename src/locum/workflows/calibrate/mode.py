@@ -14,9 +14,7 @@ from locum.inference.mode import highest_density
 from locum.inference.moments import standard_scores
 from locum.inference.posterior import EmulatedPosterior
 from locum.problem.arrays import Matrix, Vector
-from locum.problem.categories import (
-    categories_in,
-)
+from locum.problem.categories import categories_in
 from locum.problem.errors import listed
 from locum.problem.prior import Prior
 from locum.workflows.result import Result

@@ -38,9 +38,7 @@ class TrainingData:
     steps: Vector  # the proposal that each run belongs to; negative for earlier runs
     failed: Matrix  # points at which the model itself failed
     lost: Matrix  # points at which a run timed out or was killed
-    failed_unobserved: (
-        Matrix  # failures at settings that no target has, which rule out no parameters
-    )
+    failed_unobserved: Matrix  # failures at settings that no target has; they rule nothing out
     imputed: tuple[str, ...] = ()  # validation outputs whose gaps were filled from nearby runs
     incomplete: int = 0  # the runs that ended without an error, but lack a fitted output
     sampling: Sampling = field(default_factory=Sampling)  # of use only if the model is stochastic
@@ -94,13 +92,7 @@ def select_runs(
     for name, held in domain.held.items():
         values = runs.points([name])[:, 0]
         differs = np.abs(values - held) > HELD_TOLERANCE * abs(held)  # false where it is missing
-        if (name in borrows_over and differs.any()) or (
-            differs.sum() > MIN_VARIED_SHARE * len(runs)
-            and len(np.unique(values[differs])) > 2
-            and np.nanmin(values) - np.nanstd(values)
-            <= held
-            <= np.nanmax(values) + np.nanstd(values)
-        ):
+        if (name in borrows_over and differs.any()) or _can_be_learnt(values, differs, held):
             context.append(name)
         else:
             matching &= ~differs
@@ -134,13 +126,19 @@ def select_runs(
     )
 
 
+def _can_be_learnt(values: Vector, differs: Mask, held: float) -> bool:
+    """Whether many runs differ in a held input, at three values or more around the held one."""
+    if differs.sum() <= MIN_VARIED_SHARE * len(values) or len(np.unique(values[differs])) <= 2:
+        return False
+    margin = np.nanstd(values)
+    return bool(np.nanmin(values) - margin <= held <= np.nanmax(values) + margin)
+
+
 def _imputed(outputs: Matrix, points: Matrix) -> Matrix:
     """Impute gaps from the nearest run, so that an output kept for validation costs no run."""
     for k in np.flatnonzero(~can_be_fitted(outputs).all(axis=0)):
-        known, scaled = (
-            can_be_fitted(outputs[:, k]),
-            points / np.maximum(points.std(axis=0), 1e-300),
-        )
+        known = can_be_fitted(outputs[:, k])
+        scaled = points / np.maximum(points.std(axis=0), 1e-300)
         if known.any():
             outputs[~known, k] = outputs[known, k][KDTree(scaled[known]).query(scaled[~known])[1]]
         else:

@@ -71,10 +71,8 @@ class RunDraws:
         if self.shortfall is None:  # the emulator's noise is that of the largest run that it saw
             largest = individuals.of(runs).max(initial=individuals.low)
             return self.step(runs, pending, {**notes, "size": float(largest)}, n, rng)
-        size, rows = (
-            int(individuals.allowed(notes.get("pilot", individuals.pilot))),
-            self.order[-PILOT_DRAWS:],
-        )
+        size = int(individuals.allowed(notes.get("pilot", individuals.pilot)))
+        rows = self.order[-PILOT_DRAWS:]
         made, points = replace(self, size=size).alike(runs), self.points(rows)
         if len(points := points[rows_among(points, made.points(self.domain.names)) < 0]):
             return Propose(points, {"pilot": size}, sizes=np.full(len(points), size))

@@ -29,7 +29,7 @@ from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.result import PosteriorFit, conclude
 from locum.workflows.calibrate.training_data import TrainingData, read_failures
 from locum.workflows.result import Check, Result
-from locum.workflows.strategy import Say
+from locum.workflows.strategy import BUDGET, CONVERGED, Say
 
 
 def conclude_active(
@@ -83,7 +83,7 @@ def conclude_active(
 
 
 def tolerated_error(stopped: str) -> float:
-    return MAX_ERROR if stopped == "converged" else MAX_UNCONFIRMED_ERROR
+    return MAX_ERROR if stopped == CONVERGED else MAX_UNCONFIRMED_ERROR
 
 
 def finish_active(
@@ -100,7 +100,7 @@ def finish_active(
     training, posterior, drawn, (cautious, apart) = fit.training, fit.posterior, fit.sample, regions
     emulator_error = fit.emulator_error
     found = found.adding([other_regions_check(len(apart) / len(cautious.particles.points), advice)])
-    if stopped == "budget" and found.trusted:
+    if stopped == BUDGET and found.trusted:
         name = posterior.prior.names[emulator_error.worst]
         room = f"could still move the mean of {name} by {emulator_error.mean:.2f} posterior sd"
         found = found.adding(cautions=[f"Emulator error {room}. {advice}"])
@@ -136,11 +136,8 @@ def _weighting_check(weighted: WeightedRuns, advice: str) -> Check:
 
 
 def _jump_cautions(posterior: EmulatedPosterior, weighted: WeightedRuns | None) -> list[str]:
-    emulator, names, cautions = (
-        posterior.target_emulator.emulator,
-        np.array(posterior.prior.names),
-        [],
-    )
+    emulator, names = posterior.target_emulator.emulator, np.array(posterior.prior.names)
+    cautions = []
     if isinstance(emulator, Piecewise):
         jumps = [
             f"rounds {names[r.column]} to multiples of {r.unit:.4g}" for r in emulator.roundings

@@ -157,9 +157,8 @@ class Active:
         )
         if must_weigh and len(waiting):
             return Wait()
-        if (is_done or must_weigh) and len(
-            probes := plateau_probes(fit, len(state.probes), left, rng)
-        ):
+        may_probe = is_done or must_weigh
+        if may_probe and len(probes := plateau_probes(fit, len(state.probes), left, rng)):
             state = state.having_probed(probes).having_proposed(PROBE)
             return Wait() if len(waiting) else Propose(probes, state.notes, progress)
         if is_done or left <= 0:

@@ -55,11 +55,8 @@ def fit_sized(
     """The same runs give the same emulator, so that the result is the one that met the target."""
     some = training.take(np.sort(np.argsort(-sizes_of(training), kind="stable")[:MAX_FITTED_RUNS]))
     misfit, reference, sd = problem.misfit(some), sizes_of(some).max(), problem.output_errors
-    sizes, remoteness, series = (
-        sizes_of(some) / reference,
-        remoteness_of(misfit),
-        series_of(problem.targets),
-    )
+    sizes, remoteness = sizes_of(some) / reference, remoteness_of(misfit)
+    series = series_of(problem.targets)
     emulator = fit_joint(some.points, some.outputs, sizes, sd, remoteness, series, default_rng(0))
     near = some.points[misfit <= np.quantile(misfit, NEAR_QUANTILE)]
     latent_sd = sd / emulator.transform.slope(np.median(emulator.mean(near), axis=0))

@@ -47,8 +47,7 @@ def conclude_sized(
         error,
         sized.fitted_to,
         tolerated,
-        None,
-        sized.detailed,
+        detailed=sized.detailed,
     )
     found = conclude(problem, fit, "active", advice, rng)
     found = found.adding([validation_check(state.validation, True, advice)])

@@ -34,7 +34,7 @@ from locum.workflows.calibrate.staged.fit import (
 )
 from locum.workflows.calibrate.training_data import TrainingData, read_failures
 from locum.workflows.result import Result
-from locum.workflows.strategy import Notes, Propose, Say, Stop, Wait
+from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Say, Stop, Wait
 
 MANY_PARAMETERS = 50  # with fewer, the active method is quick enough and needs fewer runs
 # A round has this many runs, or this share of those so far. Larger rounds measure the emulator's
@@ -102,11 +102,11 @@ class Staged:
                 staged_fit = validated_fit(problem, runs, rounds, rng)
                 emulator_error = staged_fit.emulator_error.largest
                 if emulator_error <= TARGET_ERROR and other_regions_check(staged_fit, "").passed:
-                    return Stop("converged", notes)
+                    return Stop(CONVERGED, notes)
                 if len(staged_fit.validation):
                     progress = f"Emulator error could move a mean by {emulator_error:.2f} sd."
             if left < MIN_VALIDATION_RUNS:
-                return Stop("budget", notes)
+                return Stop(BUDGET, notes)
             size = max(ROUND_RUNS, n, int(BATCH_GROWTH * own))
             size = left if left < size + MIN_VALIDATION_RUNS else size
             differentiable = fit_posterior(
