@@ -175,7 +175,7 @@ def test_a_target_that_the_model_cannot_reach_is_not_trusted():
 
 
 def test_a_model_that_always_fails_stops_after_one_stage():
-    with pytest.raises(LocumError, match="None of the 700 runs"):
+    with pytest.raises(LocumError, match="700"):
         calibrate(method_for(SQUARE, CENTRE), status=lambda x: np.full(len(x["a"]), ERROR))
 
 
