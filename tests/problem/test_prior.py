@@ -168,3 +168,8 @@ def test_the_mean_settles_whether_beta_is_a_rate_or_a_scale(mean, rate):
     keys = {"distribution": "gamma", "alpha": 4, "beta": 2, "mean": mean}
     (parameter,) = build_space({"a": keys}).parameters
     assert (parameter.distribution.shape, parameter.distribution.rate) == (4, rate)
+
+
+def test_a_shape_that_is_no_number_is_named():
+    with pytest.raises(InputError, match="alpha"):
+        build_space({"a": {"distribution": "gamma", "alpha": "x", "beta": 2}})

@@ -71,7 +71,7 @@ def meanings(written: str, given: Mapping[str, Any]) -> dict[str, str]:
             raise InputError(f"{keys} of a {family} could be {' or '.join(means)}. {fix}")
         return fitting[0]
 
-    shape = next((given[key] for key in given if found[key] == "shape"), math.nan)
+    shape = next((as_number(key, given[key]) for key in given if found[key] == "shape"), math.nan)
     for key in (key for key in RATE_OR_SCALE if family == "gamma" and given.get(key)):
         means = {"its rate": shape / given[key], "its scale": shape * given[key]}
         fix = "Give it as rate (R's default) or as scale (Excel's beta), or add the mean."
