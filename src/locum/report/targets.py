@@ -164,7 +164,10 @@ def _share(is_close: Mask, noun: str) -> str:
 
 
 def groups_with_x(fit: Columns) -> dict[str, list[int]]:
-    """The rows of each panel, in order of x. Rows with no group go by name, if that repeats."""
+    """The rows of each panel, in order of x. Rows with no group go by name, if that repeats.
+
+    One target alone makes no panel.
+    """
     names, given = fit.text("name"), fit.text("group")
     repeats = Counter(names)
     groups: dict[str, list[int]] = {}
@@ -174,7 +177,7 @@ def groups_with_x(fit: Columns) -> dict[str, list[int]]:
     panels = {}
     for group, rows in groups.items():
         x = fit.numbers(_axis_of(fit, rows))
-        if placed := [row for row in rows if np.isfinite(x[row])]:
+        if len(placed := [row for row in rows if np.isfinite(x[row])]) > 1:
             panels[group] = sorted(placed, key=x.__getitem__)
     return panels
 
@@ -191,10 +194,13 @@ def _axis_of(fit: Columns, rows: list[int]) -> str:
 
 
 def ungrouped(groups: dict[str, list[int]], residuals: Vector) -> Mask:
-    """The rows that are in no panel, and have a residual to show."""
+    """The rows that are in no panel, and have a residual to chart.
+
+    A lone one is left to the table of targets, where that follows in the paper.
+    """
     rest = np.isfinite(residuals)
     rest[[row for rows in groups.values() for row in rows]] = False
-    return rest
+    return rest & (rest.sum() > 1 or len(rest) > MAX_IN_PAPER)
 
 
 @report_style()
