@@ -8,7 +8,8 @@ from locum.problem.errors import never_zero
 from locum.report.decision.plane import _place_names
 from locum.report.dsa.base_case import _base_cell
 from locum.report.figures import PAGE_WIDTH, grid, report_style
-from locum.report.wording import some_of
+from locum.report.wording import Printed, exact, fixed_or_small, some_of
+from locum.report.workbook import _format_of
 
 
 def test_a_computed_mean_that_ends_in_zeros_is_still_rounded():
@@ -20,6 +21,18 @@ def test_a_computed_mean_that_ends_in_zeros_is_still_rounded():
 def test_no_error_is_printed_as_zero():
     shown = map(never_zero, ["0.000", "0.0%", "0.010", "10.0", "0.1%"])
     assert list(shown) == ["under 0.001", "under 0.1%", "0.010", "10.0", "0.1%"]
+
+
+def test_a_small_number_in_a_table_keeps_a_digit():
+    values = [0.0123, 0.00034, -0.000096, 2.4e-9, 0, np.nan]
+    shown = [fixed_or_small(value, 3) for value in values]
+    assert shown == ["0.012", "0.0003", "−0.0001", "2e−9", "0", "–"]
+    assert [exact(value) for value in (1e9, 1e20, 2e-6)] == ["1e9", "1e20", "2e−6"]
+
+
+def test_the_workbook_shows_a_lower_bound_as_one_and_a_small_probability_as_more_than_none():
+    formats = [_format_of(Printed(text, 0)) for text in ("1,234†", "0.5*", "<0.01", "<1%", "4%")]
+    assert formats == ['#,##0"†"', '0.0"*"', "0.000", "0.0%", "0%"]
 
 
 def test_a_share_of_one_case_is_not_counted():

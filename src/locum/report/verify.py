@@ -1,5 +1,6 @@
 """What real runs at fresh draws showed of the posterior and the PSA."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,14 +11,15 @@ from locum.report.methods import methods_of
 from locum.report.outline import Contents
 from locum.report.stored_result import StoredResult
 from locum.report.verdict import Words
-from locum.report.wording import counted, fixed
+from locum.report.wording import counted, fixed, fixed_or_small
 
 MAX_ROWS = 20  # of figures for each result; changes.csv has them all
 SUBJECTS = {"calibrate": "posterior", "psa": "PSA"}
 LIMITS = (
-    "The runs lie where the result has draws. They cannot find another region that fits, and a "
-    "surprise in fewer than about 3 draws in {draws:,} could have gone unseen."
+    "The runs lie where the result has draws. They cannot find another region that fits, and "
+    "could all have missed an error that affects under {share}% of the draws."
 )
+RULE_OF_THREE = 3  # n random runs all miss a share of 3/n with a probability of about 5%
 
 
 def changes_section(analysis: StoredResult) -> Section | None:
@@ -26,9 +28,9 @@ def changes_section(analysis: StoredResult) -> Section | None:
     change, se, tolerance = map(table.numbers, ("change", "se", "tolerance"))
     columns: dict[str, Sequence[str]] = {
         "Figure": [figure[0].upper() + figure[1:] for figure in table.text("figure")],
-        "Change": [fixed(value, 3) for value in change],
-        "Monte Carlo error": [fixed(value, 3) for value in se],
-        "Accepted": [fixed(value, 3) for value in tolerance],
+        "Change": [fixed_or_small(value, 3) for value in change],
+        "Monte Carlo error": [fixed_or_small(value, 3) for value in se],
+        "Accepted": [fixed_or_small(value, 3) for value in tolerance],
         "Unit": table.text("unit"),
     }
     order, blocks = np.argsort(-np.abs(change) / tolerance, kind="stable"), list[Block]()
@@ -38,7 +40,8 @@ def changes_section(analysis: StoredResult) -> Section | None:
         caption = f"How real runs change the figures of the {SUBJECTS[name]}, the largest first."
         caption += f" verify/changes.csv has all {len(rows):,}." * (len(rows) > MAX_ROWS)
         text = f"The {SUBJECTS[name]}: {record['outcome']}. {record['finding']}{_weights(record)}"
-        blocks.append(Paragraph(f"{text} {LIMITS.format(draws=record['draws'])}"))
+        share = min(math.ceil(100 * RULE_OF_THREE / record["draws"]), 100)
+        blocks.append(Paragraph(f"{text} {LIMITS.format(share=share)}"))
         blocks.append(TableBlock.of(caption, columns, rows[:MAX_ROWS].tolist()))
     return Section("What real runs change", blocks)
 
@@ -58,7 +61,7 @@ def methods_section(analysis: StoredResult) -> Section:
     for name, record in analysis.summary["tested"].items():
         if "shift" not in record:
             continue
-        draws, shift = counted(record["draws"], "random draw"), fixed(record["shift"], 2)
+        draws, shift = counted(record["draws"], "random draw"), fixed_or_small(record["shift"], 2)
         how = (
             "Each was weighted by its real over its emulated likelihood, with Pareto smoothing "
             "(Vehtari et al. 2024) and a regression of the log weights as a control variate."
@@ -72,7 +75,7 @@ def methods_section(analysis: StoredResult) -> Section:
             if "run_size" in record
             else "",
             f"The largest shift of a mean was {shift} sd (jackknife standard error "
-            f"{fixed(record['shift_se'], 2)}).",
+            f"{fixed_or_small(record['shift_se'], 2)}).",
         ]
     return methods_of(
         "Methods of the verification",

@@ -1,12 +1,14 @@
 """Numbers and names as they are printed."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 from locum.problem import wording
 
 MISSING = "–"
+FOOTNOTE_MARKS = ("*", "†")  # one may follow a number in a table
 MAX_DIGITS = 12  # as many as the result files hold
 TYPED_DIGITS = 9  # a number with more is taken to have been computed
 PLAIN_EXPONENTS = range(-4, 9)  # numbers of other sizes are written as 1.2e−6
@@ -42,11 +44,33 @@ def fixed(value: float, decimals: int) -> Printed:
     return Printed(text if math.isfinite(value) else MISSING, value)
 
 
+def fixed_or_small(value: float, decimals: int) -> Printed:
+    """As `fixed`, but a value that would then read as zero keeps one significant digit."""
+    if value == 0 or not math.isfinite(value) or round(value, decimals):
+        return fixed(value, decimals if value else 0)
+    mantissa, power = f"{value:.0e}".split("e")
+    if int(power) in PLAIN_EXPONENTS:
+        return fixed(value, -int(power))
+    return Printed(f"{mantissa}e{int(power)}".replace("-", "−"), value)
+
+
+def decimals_of(values: Iterable[float]) -> int:
+    """Enough for three digits of the largest."""
+    largest = max((abs(value) for value in values if math.isfinite(value)), default=0)
+    return min(max(2 - math.floor(math.log10(largest or 100)), 0), MAX_DIGITS)
+
+
+def rounded_up(error: float) -> str:
+    """To two digits, so that "at most" stays true."""
+    decimals = 1 - math.floor(math.log10(error or 1))
+    return fixed(math.ceil(error * 10.0**decimals) / 10.0**decimals, max(decimals, 0))
+
+
 def exact(value: float) -> Printed:
     """A number as the user typed it. One that was computed, as a mean is, has four digits."""
     is_typed = math.isclose(float(f"{value:.{TYPED_DIGITS}g}"), value, rel_tol=1e-13)
     text = f"{value:z,.{TYPED_DIGITS}g}" if is_typed else number(value, abs(value) / 1000)
-    text = text.replace("e-0", "e-").replace("e+", "e")
+    text = re.sub(r"e\+?(-?)0?", r"e\1", text)
     return Printed(text.replace("-", "−"), value)
 
 

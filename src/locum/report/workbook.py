@@ -15,7 +15,7 @@ from xlsxwriter import Workbook
 from locum.report.blocks import Banner, Block, Checklist, Items, Paragraph, TableBlock, split_cells
 from locum.report.cheers import with_checklist
 from locum.report.outline import VERDICT, Outline
-from locum.report.wording import Printed
+from locum.report.wording import FOOTNOTE_MARKS, Printed
 from locum.report.xml_text import legal
 
 MAX_NAME_LETTERS, MAX_CELL_LETTERS, MAX_ROW_POINTS = 31, 32_767, 409  # Excel's limits
@@ -190,11 +190,14 @@ def _write_table(book: Any, sheet: TableSheet) -> None:
 def _format_of(cell: Printed) -> str:
     """Excel's code for a number that is shown as the page shows it."""
     found = re.search(r"\.(\d+)", cell)
-    decimals = f".{'0' * len(found[1])}" if found else ""
+    places = len(found[1]) if found else 0
+    places += cell.startswith(("<", ">"))  # or "<0.01" would show as 0.00
+    decimals = f".{'0' * places}" if places else ""
     if cell.endswith("%"):
-        return "0.0%" if cell.startswith(("<", ">")) else f"0{decimals}%"
+        return f"0{decimals}%"
     if re.search(r"\de", cell):
         return f"0{decimals}E+00"
     if not re.search(r"\d", cell):
         return "General"
-    return f"#,##0{decimals}" if "," in cell else f"0{decimals}"
+    mark = f'"{cell[-1]}"' if cell.endswith(FOOTNOTE_MARKS) else ""
+    return f"{'#,##' * (',' in cell)}0{decimals}{mark}"

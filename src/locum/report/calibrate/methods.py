@@ -15,7 +15,7 @@ from locum.report.methods import NEW_PARAGRAPH, emulator_called, methods_of, net
 from locum.report.stored_result import StoredResult
 from locum.report.targets import likelihood_notes, targets_by_use
 from locum.report.terms import Terms
-from locum.report.wording import counted, fixed, percent, times
+from locum.report.wording import counted, fixed_or_small, percent, times
 
 # For each method: what it does, then the emulator and sampler that its name implies.
 METHODS = {
@@ -192,7 +192,7 @@ def _sampler(details: dict[str, Any], implied: str) -> str:
         if initials in re.findall(r"\w+", name.lower()) or name.lower() in phrase.lower()
     ]
     figures = [
-        words.format(fixed(details[field], decimals))
+        words.format(fixed_or_small(details[field], decimals))
         for field, (words, decimals) in DIAGNOSTICS.items()
         if details.get(field) is not None
     ]

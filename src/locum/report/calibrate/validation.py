@@ -30,7 +30,7 @@ from locum.report.relative_errors import RELATIVE_ERRORS_NOTE, relative_error_co
 from locum.report.stored_result import Columns, StoredResult
 from locum.report.targets import largest_rows
 from locum.report.terms import Terms
-from locum.report.wording import counted, fixed, number, percent
+from locum.report.wording import counted, fixed, fixed_or_small, number, percent, rounded_up
 
 MAX_PANELS = 6  # two lines of three; the outputs with the largest errors are shown
 INTRODUCTION = (
@@ -104,7 +104,7 @@ def _overview(errors: dict[str, float], error_bound: float | None, terms: Terms)
         worst = max(errors, key=errors.__getitem__)
         sentences.append(
             "Over the held-out runs near the posterior, the root mean square error is at most "
-            f"{fixed(max(errors[worst], 0.01), 2)} target standard errors, for "
+            f"{rounded_up(max(errors[worst], 0.01))} target standard errors, for "
             f"“{terms.label(worst)}”."
         )
     if error_bound is not None:
@@ -182,7 +182,7 @@ def _score_figure(scores: Columns) -> FigureBlock:
         beside.axvline(95, **dashed(INK))
         beside.plot(100 * coverage[rows], y, **dot(BLUE, 6), clip_on=False)
 
-        write_column(axes, 190, [fixed(value, 2) for value in error[rows]])
+        write_column(axes, 190, [fixed_or_small(value, 2) for value in error[rows]])
         write_column(axes, 394, list(map(percent, coverage[rows])))
         write_column(axes, 466, [fixed(value, 4) for value in r_squared[rows]], "R²")
         write_column(axes, 552, list(map(number, rmse[rows])), "RMSE")

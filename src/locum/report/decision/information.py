@@ -31,13 +31,13 @@ from locum.report.figures import figure_block, report_style
 from locum.report.marks import INK, Style, line
 from locum.report.stored_result import Columns, StoredResult
 from locum.report.terms import Terms, titled
-from locum.report.wording import Printed, counted, fixed, number
+from locum.report.wording import FOOTNOTE_MARKS, Printed, counted, fixed, number
 from locum.workflows.cea.checks import MIN_QUOTED_SHARE, threshold
 
 MAX_LISTED = 10  # single parameters, and again groups: together they fill half a printed page
 MAX_CURVES = 6  # as many as have a colour of their own
 MIN_CURVE_SHARE = 0.03  # of the highest EVPI; a curve that stays lower would lie on the axis
-UNCLEAR, UNDERSTATED = "*", "†"
+UNCLEAR, UNDERSTATED = FOOTNOTE_MARKS
 FLAGS = {
     UNCLEAR: f" {UNCLEAR}Within its numerical error of zero.",
     UNDERSTATED: f" {UNDERSTATED}A lower bound.",

@@ -12,7 +12,7 @@ from locum.problem.arrays import Mask, Matrix, Vector
 from locum.problem.marginals import Z_95
 from locum.report.stored_result import Columns, StoredResult
 from locum.report.terms import Terms
-from locum.report.wording import Printed, fixed
+from locum.report.wording import Printed, fixed, rounded_up
 from locum.workflows.cea.checks import threshold
 
 MAX_THRESHOLDS = 3  # with figures and tables of their own; more would bury the rest
@@ -163,12 +163,6 @@ def decimals_for(values: Vector, width: float = 0.0) -> int:
     usual = np.median(gaps) / 100 if gaps.size else np.abs(values).max() / 1000
     step = min(max(usual, np.nan_to_num(width) / 1000), gaps.min(initial=np.inf))
     return int(np.clip(-np.floor(np.log10(step or 1)), 0, MAX_DECIMALS))
-
-
-def rounded_up(error: float) -> str:
-    """To two digits, so that "at most" stays true."""
-    decimals = 1 - math.floor(math.log10(error or 1))
-    return fixed(math.ceil(error * 10.0**decimals) / 10.0**decimals, max(decimals, 0))
 
 
 def money_error(analysis: StoredResult, error: float) -> str:

@@ -18,14 +18,13 @@ from locum.report.decision.results import (
     numerical_note,
     probability_cell,
     reference_of,
-    rounded_up,
     rows_at,
     stated,
     strategy_labels,
     units_of,
 )
 from locum.report.stored_result import Columns, StoredResult
-from locum.report.wording import Printed, amount, estimate, fixed
+from locum.report.wording import Printed, amount, estimate, fixed, rounded_up
 from locum.workflows.cea.intervals import HEALTH_BENEFIT, INCREMENTAL, NET_BENEFIT
 
 MAX_LISTED = 25  # strategies; of more, only the frontier is listed, to fit half a printed page

@@ -9,10 +9,9 @@ from locum.problem.arrays import Vector
 from locum.problem.marginals import Z_95
 from locum.report.decision.results import units_of
 from locum.report.stored_result import Columns, StoredResult
-from locum.report.wording import Printed, estimate, exact, number
+from locum.report.wording import Printed, decimals_of, estimate, exact, number
 
 ERROR_NOTE = "Intervals are 95%, and show emulator error, not uncertainty in the parameters."
-MAX_DECIMALS = 8
 
 
 def shown(analysis: StoredResult, value: Any) -> str:
@@ -81,12 +80,6 @@ def at_price(analysis: StoredResult) -> str:
     """For a caption, where `prices` gives no column."""
     wtp, *others = analysis.summary["wtp"]
     return "" if others else f" at {units_of(analysis).price(wtp)}"
-
-
-def decimals_of(values: Vector) -> int:
-    """Enough for three digits of the largest."""
-    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
-    return int(np.clip(2 - np.floor(np.log10(largest or 100)), 0, MAX_DECIMALS))
 
 
 def with_errors(values: Vector, errors: Vector) -> list[Printed]:

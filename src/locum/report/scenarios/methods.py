@@ -10,7 +10,7 @@ from locum.report.scenarios.cases import labels_of
 from locum.report.scenarios.regions import calibration_sentences
 from locum.report.stored_result import StoredResult
 from locum.report.verdict import Words
-from locum.report.wording import MISSING, Printed, counted, fixed, some_of
+from locum.report.wording import MISSING, Printed, counted, fixed, fixed_or_small, some_of
 from locum.workflows.scenarios import BASE, POOLED, SCENARIO
 
 HOW = {
@@ -84,8 +84,10 @@ def emulation_section(analysis: StoredResult) -> Section | None:
         "Scenario or subgroup": [labels[name] for name in rows.text(SCENARIO)],
         "Figures from": [HOW[method] for method in rows.text("method")],
         "Runs": [fixed(runs, 0) for runs in rows.numbers("runs")],
-        "Error in an acceptability": [fixed(x, 3) for x in rows.numbers("ceac_error")],
-        "Error in EVPI": [Printed(f"{x:.1%}" if x >= 0 else MISSING, x) for x in evpi],
+        "Error in an acceptability": [fixed_or_small(x, 3) for x in rows.numbers("ceac_error")],
+        "Error in EVPI": [
+            Printed(f"{fixed_or_small(100 * x, 1)}%" if x >= 0 else MISSING, x) for x in evpi
+        ],
         "Its checks": ["Passed" if each else "Failed" for each in rows.flags("passed")],
     }
     caption = "The runs behind each scenario, and 95% bounds on its emulator error."

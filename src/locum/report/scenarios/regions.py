@@ -18,7 +18,7 @@ from locum.report.targets import (
     groups_with_x,
     is_validation,
 )
-from locum.report.wording import MISSING, Printed, counted, fixed, interval, number
+from locum.report.wording import MISSING, counted, fixed, fixed_or_small, with_interval
 from locum.workflows.scenarios import SCENARIO
 
 FIRST_COLUMN = "Scenario or subgroup"
@@ -61,7 +61,7 @@ def _posterior_table(table: Columns, labels: dict[str, str]) -> TableBlock:
     """The fewer of the cases and the parameters stand side by side, if they fit."""
     keys = list(zip(table.text(SCENARIO), table.text("parameter"), strict=True))
     figures = zip(*map(table.numbers, ("mean", "q025", "q975")), strict=True)
-    cells = {key: _estimate(*each) for key, each in zip(keys, figures, strict=True)}
+    cells = {key: with_interval(*each) for key, each in zip(keys, figures, strict=True)}
     cases = {name: labels[name] for name, _ in keys}
     names = list(dict.fromkeys(name for _, name in keys))
     headings = dict(zip(names, table.terms.headings(names), strict=True))
@@ -83,10 +83,6 @@ def _posterior_table(table: Columns, labels: dict[str, str]) -> TableBlock:
         "case that has a calibration of its own."
     )
     return TableBlock.of(caption, columns)
-
-
-def _estimate(mean: float, low: float, high: float) -> Printed:
-    return Printed(f"{number(mean, (high - low) / 8)} ({interval(low, high)})", mean, low, high)
 
 
 @report_style()
@@ -233,7 +229,7 @@ def calibrations_section(analysis: StoredResult) -> Section | None:
     columns: dict[str, Sequence[str]] = {
         FIRST_COLUMN: [labels[name] for name in rows.text(SCENARIO)],
         **{title: [fixed(x, 0) for x in rows.numbers(name)] for title, name in counts.items()},
-        "Emulator error": [fixed(x, 2) for x in rows.numbers("movement")],
+        "Emulator error": [fixed_or_small(x, 2) for x in rows.numbers("movement")],
         "Trusted": ["Yes" if each else "No" for each in rows.flags("trusted")],
     }
     caption = "The runs behind each scenario's calibration, and its emulator error."

@@ -19,7 +19,18 @@ from locum.report.decision.results import (
 from locum.report.scenarios.cases import Case, cases_of, labels_of
 from locum.report.stored_result import StoredResult
 from locum.report.verdict import is_trusted
-from locum.report.wording import MISSING, amount, estimate, exact, fixed, percent, some_of
+from locum.report.wording import (
+    MISSING,
+    amount,
+    decimals_of,
+    estimate,
+    exact,
+    fixed,
+    fixed_or_small,
+    percent,
+    rounded_up,
+    some_of,
+)
 from locum.workflows.cea.intervals import INCREMENTAL, NET_BENEFIT
 from locum.workflows.scenarios import POOLED
 
@@ -140,7 +151,7 @@ def _decisions(analysis: StoredResult, cases: Sequence[Case], wtp: float, kind: 
         units.in_effect("Incr. effect", is_gain=True): _cells(effect[:, 0]),
         units.in_ratio(ratio): list(map(_ratio, cost[:, 0], effect[:, 0])),
         units.in_money("Incremental net benefit"): [
-            estimate(mean, low, high, _decimals(benefit[:, 0])) for mean, low, high in benefit
+            estimate(mean, low, high, decimals_of(benefit[:, 0])) for mean, low, high in benefit
         ],
         units.in_money("EVPI"): _cells(np.array(evpi)),
     }
@@ -158,7 +169,7 @@ def _decisions(analysis: StoredResult, cases: Sequence[Case], wtp: float, kind: 
         notes.append("Where a strategy costs less and gains less, a higher ICER favours it.")
     notes.append(
         "Incr., incremental; EVPI, expected value of perfect information. Numerical standard "
-        f"errors are at most {fixed(max(worst, 0.001), 3)} in a probability."
+        f"errors are at most {rounded_up(max(worst, 0.001))} in a probability."
     )
     return TableBlock.of(caption, columns, note=" ".join(notes))
 
@@ -174,14 +185,8 @@ def _with_share(case: Case) -> str:
     return f"{case.label} ({percent(case.share or 0)})" if is_subgroup else case.label
 
 
-def _decimals(values: np.ndarray) -> int:
-    """Three digits of the largest."""
-    size = np.abs(values[np.isfinite(values)]).max(initial=0)
-    return max(2 - int(np.floor(np.log10(size or 1))), 0)
-
-
 def _cells(values: np.ndarray) -> list[str]:
-    return [fixed(value, _decimals(values)) for value in values]
+    return [fixed_or_small(value, decimals_of(values)) for value in values]
 
 
 def frontiers_section(analysis: StoredResult) -> Section | None:
