@@ -3,6 +3,7 @@
 from locum.problem.categories import as_given, categories_in, category_of
 from locum.report.blocks import Section, TableBlock
 from locum.report.decision.inputs import distribution_text
+from locum.report.methods import held_value
 from locum.report.stored_result import StoredResult
 from locum.report.verdict import is_trusted
 from locum.report.wording import exact
@@ -36,8 +37,7 @@ def _table(analysis: StoredResult, caption: str, column: str) -> TableBlock | No
     for name, own in categories_in(premises["ranges"]).items():
         ranges[name] = f"A setting, one of {', '.join(map(str, own.values()))}"
     held = {
-        name: f"Held at {x if isinstance(x, str) else exact(x)}"
-        for name, x in as_given(premises["held"]).items()
+        name: f"Held at {held_value(x, terms)}" for name, x in as_given(premises["held"]).items()
     }
     if not (described := premises["described"] | ranges | held):
         return None

@@ -39,7 +39,9 @@ def methods_of(
     seed = f", with random seed {summary['seed']}" if summary.get("seed") is not None else ""
     doubt = "" if is_trusted(summary) else "The result did not pass all of its checks."
     values = as_given(premises.get("held", {}))
-    held = dict(zip(terms.headings(values), map(_exact, values.values()), strict=True))
+    held = dict(
+        zip(terms.headings(values), (held_value(x, terms) for x in values.values()), strict=True)
+    )
     tables = []
     if len(held) > MAX_HELD_IN_WORDS and has_inputs:
         holding = f"We held {len(held):,} other inputs at the values in the table of inputs."
@@ -72,8 +74,9 @@ def _held_at(name: str, label: str, value: str, terms: Terms) -> str:
     return f"{name if label == name else f'“{label}”'} at {value}{ending}"
 
 
-def _exact(value: float | str) -> str:
-    return value if isinstance(value, str) else exact(value)
+def held_value(value: float | str, terms: Terms) -> str:
+    """A number as it was typed, or a category's label."""
+    return terms.label(value) if isinstance(value, str) else exact(value)
 
 
 def _model(premises: Mapping[str, Any], software: Mapping[str, str]) -> str:

@@ -70,6 +70,8 @@ def decision_html(
     summary: Mapping[str, Any], icer: pd.DataFrame, evpi: pd.DataFrame, intervals: pd.DataFrame
 ) -> str:
     caption = "Costs and effects, in .icer."
+    if summary.get("harm"):
+        caption += " The effect is a harm, and is shown with its sign reversed."
     if len(icer) > MAX_ROWS:
         caption += f" Of {len(icer):,} strategies, only the frontier is shown."
         icer = icer[icer.status == "frontier"]

@@ -20,6 +20,8 @@ LIMITS = (
     "calculations. They cannot tell whether the model, its inputs and its targets suit your "
     "question."
 )
+# In the names of checks, which scripts read and so must stay; and in the field's words.
+VALIDATION_RUNS = ("fresh runs", "validation runs")
 ADVICE = {  # for each kind of check
     "setup": "Put this right first, since other checks may fail because of it.",
     "calculation": "The figures may differ from what unlimited runs would give.",
@@ -116,7 +118,10 @@ def is_trusted(summary: Mapping[str, Any]) -> bool:
 
 def checks_of(words: Words, summary: Mapping[str, Any]) -> Section | None:
     """Those that failed come first."""
-    checks = [(c["name"], c["passed"], c["finding"]) for c in summary.get("checks", ())]
+    checks = [
+        (c["name"].replace(*VALIDATION_RUNS), c["passed"], c["finding"])
+        for c in summary.get("checks", ())
+    ]
     checks.sort(key=lambda check: check[1])
     blocks: list[Block] = [Checklist(checks, f"The checks on the {words.called}.")]
     blocks += [Paragraph(words.if_trusted)] * is_trusted(summary)

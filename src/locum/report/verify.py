@@ -1,4 +1,4 @@
-"""What real runs at fresh draws showed of the posterior and the PSA."""
+"""What real runs at new draws showed of the posterior and the PSA."""
 
 import math
 from collections.abc import Mapping, Sequence

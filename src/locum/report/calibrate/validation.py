@@ -51,9 +51,10 @@ def validation_runs_section(analysis: StoredResult) -> Section | None:
     shown = sorted(worst, key=lambda name: -worst[name])[:MAX_PANELS]
     observed, predicted, sd = map(table.numbers, ("real", "predicted", "sd"))
     inside = np.abs(observed - predicted) <= 2 * sd
+    draws = counted(len(set(table.text("run"))), "draw")
     text = (
-        f"The model was run at {counted(len(set(table.text('run'))), 'draw')} from the posterior, "
-        "half of them in its tails. The emulator's predictions were recorded beforehand. Its "
+        f"In the last validation, the model was run at {draws} from the posterior, half of them "
+        "in its tails. The emulator's predictions were recorded beforehand. Its "
         f"largest single error was {never_zero(fixed(worst[shown[0]], 2))} target standard "
         f"errors, for “{analysis.terms.label(shown[0])}”, and its 95% intervals held "
         f"{inside.mean():.0%} of the outputs."

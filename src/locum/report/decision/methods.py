@@ -56,7 +56,8 @@ def decision_methods_section(analysis: StoredResult) -> Section:
         NEW_PARAGRAPH,
     ]
     heading = "Methods of the decision" + " from a table" * is_from_table(analysis)
-    return methods_of(heading, sentences, summary, analysis.terms)
+    has_inputs = bool(analysis.table("inputs"))
+    return methods_of(heading, sentences, summary, analysis.terms, has_inputs=has_inputs)
 
 
 def _samples(analysis: StoredResult) -> list[str]:

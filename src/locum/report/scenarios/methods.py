@@ -25,8 +25,8 @@ HOW = {
 
 def runs_used(words: Words, summary: Mapping[str, Any]) -> str:
     sentence = Words(words.command, words.title).effort(words, summary)
-    base = summary.get("base_runs")
-    return f"{sentence} Of those runs, {base:,} are the base case's." if base else sentence
+    shared = " That includes the base case's runs, which are those of the probabilistic analysis."
+    return sentence + shared * bool(summary.get("base_runs"))
 
 
 def scenario_methods_section(analysis: StoredResult) -> Section:
@@ -91,7 +91,10 @@ def emulation_section(analysis: StoredResult) -> Section | None:
         "Its checks": ["Passed" if each else "Failed" for each in rows.flags("passed")],
     }
     caption = "The runs behind each scenario, and 95% bounds on its emulator error."
-    note = "The bounds include the error that a scenario takes over from the base case's emulator."
+    note = (
+        "The bounds include the error that a scenario takes over from the base case's emulator. "
+        "The runs leave out any that repeated another to test the model, which the verdict counts."
+    )
     return Section(
         "Runs and emulator error by scenario", [TableBlock.of(caption, columns, note=note)]
     )
