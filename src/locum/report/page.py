@@ -4,10 +4,8 @@ from base64 import b64encode
 from hashlib import sha256
 
 from locum.report.figures import report_style
-from locum.report.outline import Contents, Outline
+from locum.report.outline import Outline
 from locum.report.templates import render, source
-
-__all__ = ["Contents", "render_page"]
 
 
 @report_style()

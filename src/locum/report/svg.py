@@ -9,9 +9,9 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from locum.report.figures import FULL_TEXT, report_style
+from locum.report.xml_text import legal
 
 HREF = "{http://www.w3.org/1999/xlink}href"
-NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 SPARE_DIGITS = re.compile(r"(?<=\.\d)\d+")  # a tenth of a point is finer than the eye can see
 
 
@@ -22,7 +22,7 @@ def inline_svg(figure: Figure, prefix: str) -> Markup:
         # Matplotlib only measures the text. The browser draws it, and has fonts for any script.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure.savefig(document, format="svg", facecolor="none")
-    source = ElementTree.fromstring(NOT_XML.sub(" ", document.getvalue()))
+    source = ElementTree.fromstring(legal(document.getvalue()))
     svg = ElementTree.Element("svg", role="img", viewBox=source.attrib["viewBox"])
     svg.attrib |= {"aria-label": str(figure.get_label()), "stroke-linejoin": "round"}
     defined = [each.get("id") for each in source.iterfind(".//{*}defs/*[@id]")]

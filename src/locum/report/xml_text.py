@@ -1,4 +1,4 @@
-"""Users' text, made fit for the XML inside a Word or an Excel file."""
+"""Users' text, made fit for the XML of a figure, a Word file or an Excel file."""
 
 import re
 

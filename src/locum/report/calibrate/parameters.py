@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from locum.problem.arrays import Matrix, Vector
@@ -252,14 +253,7 @@ def pairs_section(analysis: StoredResult) -> Section | None:
 
 def rank_correlation(draws: Matrix) -> Matrix:
     """Spearman's correlation, with ties averaged; NaN for a constant column."""
-    ranks = np.empty(draws.shape)
-    for index, column in enumerate(draws.T):
-        _, position, ties = np.unique(column, return_inverse=True, return_counts=True)
-        ranks[:, index] = (ties.cumsum() - (ties - 1) / 2)[position]
-    ranks -= ranks.mean(axis=0)
-    with np.errstate(invalid="ignore"):
-        ranks /= np.linalg.norm(ranks, axis=0)
-    return ranks.T @ ranks
+    return pd.DataFrame(draws).corr("spearman").to_numpy()
 
 
 def most_correlated(correlation: Matrix, count: int) -> list[int]:

@@ -8,21 +8,18 @@ import numpy as np
 from locum.decision.paired import critical_value
 from locum.problem.arrays import Indices, Mask, Matrix
 from locum.problem.errors import listed
-from locum.report.axes import draw_segments, limits_of, set_x_axis
 from locum.report.blocks import Block, FigureBlock, Paragraph, Section, TableBlock
 from locum.report.decision.results import featured, quoted, rows_at, units_of
+from locum.report.decision.tornado import KEY, MAX_BARS, tornado_chart
 from locum.report.dsa.base_case import coverage_of, range_cell
-from locum.report.figures import figure_block, report_style, row_charts, write, write_column
-from locum.report.marks import BLUE, GREY, INK, MUTED, ORANGE, WHITE, Style, dashed, dot, line, ring
+from locum.report.figures import figure_block, report_style, write, write_column
+from locum.report.marks import INK, MUTED, WHITE, dot
 from locum.report.stored_result import Columns, StoredResult
 from locum.report.terms import titled
 from locum.report.wording import MISSING, Printed, amount, fixed, interval, number
 
-MAX_BARS = 15  # parameters; there is such a chart for each featured willingness to pay
 MAX_LETTERS = 40  # of a row's name with its unit; a longer one would be cut, so it loses the unit
 GAIN = "incremental_net_benefit"
-LOW: Style = {"fill": False, "edgecolor": ORANGE, "linewidth": 1.4}
-HIGH: Style = {"color": BLUE, "linewidth": 0}
 CHANGE = dot(INK, 6, "D")
 BACKING = {"facecolor": WHITE, "linewidth": 0, "pad": 1}  # of text that may cross a line
 OPPOSITE = str.maketrans("NSEW", "SNWE")
@@ -175,19 +172,9 @@ def _figure(
     values, headings = table.numbers(column), table.terms.headings(table.text("parameter"))
     labels = zip(headings, table.labels("parameter"), strict=True)
     names = [heading if len(heading) <= MAX_LETTERS else label for heading, label in labels]
-    base, ends, margins = values[tornado.base], values[rows], margins[rows]
-    (axes,) = row_charts([[names[row] for row in rows[:, 0]]], 1, left=210, right=150, top=16)
-    reach = [even, base, *ends.flat, *(ends - margins).flat, *(ends + margins).flat]
-    set_x_axis(axes, limits_of(reach), title)
-    is_shared = (ends - base).prod(axis=1) > 0  # both bars go one way, so each gets half the row
-    y = np.arange(len(rows))[:, None] + np.outer(is_shared, [-1, 1]) / 6
-    for side, style in enumerate((LOW, HIGH)):
-        lengths, heights = np.nan_to_num(ends[:, side] - base), np.where(is_shared, 1 / 3, 2 / 3)
-        axes.barh(y[:, side], lengths, heights, left=base, **style)
-    draw_segments(axes, (ends - margins, y), (ends + margins, y), line(INK, 1))
-    axes.axvline(base, **line(GREY, 1))
-    axes.axvline(even, **dashed(INK))
-    key = {"Parameter low": ring(ORANGE, 9, "s"), "Parameter high": dot(BLUE, 10, "s")}
+    base, ends, key = values[tornado.base], values[rows], dict(KEY)
+    shown = [names[row] for row in rows[:, 0]]
+    axes, y = tornado_chart(shown, title, base, ends, margins[rows], even)
     if column == GAIN and (changes := tornado.has_other_best[rows]).any():
         axes.plot(ends[changes], y[changes], **CHANGE)
         key["Another strategy is best"] = CHANGE

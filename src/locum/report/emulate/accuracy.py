@@ -117,7 +117,7 @@ def families_section(analysis: StoredResult) -> Section | None:
         return None
     outputs = list(dict.fromkeys(table.text("output")))[:MAX_COMPARED]
     heading = analysis.terms.heading
-    texts = zip(*map(table.text, ("output", "family", "chosen")), strict=True)
+    texts = zip(table.text("output"), table.text("family"), table.flags("chosen"), strict=True)
     scores = zip(*map(table.numbers, ("rmse", "largest_error", "coverage")), strict=True)
     rows = [
         [
@@ -126,7 +126,7 @@ def families_section(analysis: StoredResult) -> Section | None:
             number(rmse),
             number(largest),
             percent(coverage),
-            "✓" * (chosen == "True"),
+            "✓" * bool(chosen),
         ]
         for (output, family, chosen), (rmse, largest, coverage) in zip(texts, scores, strict=True)
         if output in outputs
