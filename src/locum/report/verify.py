@@ -40,7 +40,7 @@ def changes_section(analysis: StoredResult) -> Section | None:
         caption = f"How real runs change the figures of the {SUBJECTS[name]}, the largest first."
         caption += f" verify/changes.csv has all {len(rows):,}." * (len(rows) > MAX_ROWS)
         text = f"The {SUBJECTS[name]}: {record['outcome']}. {record['finding']}{_weights(record)}"
-        share = min(math.ceil(100 * RULE_OF_THREE / record["draws"]), 100)
+        share = math.ceil(100 * RULE_OF_THREE / max(record["draws"], RULE_OF_THREE))
         blocks.append(Paragraph(f"{text} {LIMITS.format(share=share)}"))
         blocks.append(TableBlock.of(caption, columns, rows[:MAX_ROWS].tolist()))
     return Section("What real runs change", blocks)

@@ -44,7 +44,7 @@ def _emulation(summary: Mapping[str, Any]) -> str:
         return "The model itself was run at the samples."
     worst = max(summary["mean_error"], summary["quantile_error"])
     return (
-        "The outputs came from Gaussian process emulators (Rasmussen and Williams 2006), and from "
+        "Gaussian process emulators (Rasmussen and Williams 2006) predicted the outputs, from "
         f"{counted(summary['runs'], 'run')} of the model. In the base case, a 95% bound on their "
         f"error in any mean or end of an interval was {fixed(max(worst, 0.001), 3)} of that "
         f"output's standard deviation; we accepted {summary['tolerated_mean']:g}."
