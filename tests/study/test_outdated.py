@@ -94,3 +94,14 @@ def test_a_psa_is_trusted_only_while_its_posterior_is_there_and_trusted(folder):
     checks = [*summary["checks"], {"name": "sizes", "passed": False, "finding": "Biased."}]
     write_json(summary | {"trusted": False, "checks": checks}, posterior / "summary.json")
     assert failed(folder, TARGETS + STUDY, "psa") == {"posterior"}
+
+
+def test_a_psa_warns_that_its_posterior_was_edited(folder):
+    def warns():
+        return any("posterior.csv" in each for each in study.psa().summary["warnings"])
+
+    study = load(folder, TARGETS + STUDY)
+    draws = study.calibrate().draws
+    assert not warns()
+    (draws + 0.1).to_csv(folder / "results/calibrate/posterior.csv", index=False)
+    assert warns()

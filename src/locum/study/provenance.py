@@ -127,7 +127,8 @@ def with_carried_runs(result: Result, changes: Sequence[JudgedChange], model: Mo
 def read_upstream(folder: ResultsFolder, name: str) -> Upstream:
     mark, summary = _mark(folder, analysis := analysis_named(name)), folder.summary(name)
     table = read_table(_product(folder, analysis)) if summary and mark else None
-    return Upstream(folder.path / name, summary, table, mark)
+    edited = folder.edited(name, [_product(folder, analysis).name])
+    return Upstream(folder.path / name, summary, table, mark, edited)
 
 
 def inherited_check(name: str, summary: Mapping[str, Any]) -> Check:

@@ -39,6 +39,7 @@ class Upstream:
     summary: Mapping[str, Any]  # empty if there is no result
     product: Table | None  # see `Analysis.product`
     mark: str | None  # a digest of that table
+    edited: Sequence[str] = ()  # its file's name, if that is not as locum wrote it
 
 
 @dataclass(frozen=True)

@@ -167,7 +167,14 @@ def _with_provenance(
     inherited = [inherited_check(name, each.summary) for name, each in context.upstream.items()]
     marks = zip(inherited, context.upstream.values(), strict=True)
     details |= {check.name: each.mark for check, each in marks}
-    return replace(result, checks=(*inherited, *result.checks)).adding(details=details)
+    cautions = [
+        f"{name}/{file} was changed after locum wrote it. This result uses the draws as they now "
+        f"stand, which no check has seen. `locum {name}` writes them again; no run is repeated."
+        for name, each in context.upstream.items()
+        for file in each.edited
+    ]
+    result = replace(result, checks=(*inherited, *result.checks))
+    return result.adding(cautions=cautions, details=details)
 
 
 def _store(
