@@ -26,8 +26,9 @@ def changes_section(analysis: StoredResult) -> Section | None:
     if (table := analysis.table("changes")) is None:
         return None
     change, se, tolerance = map(table.numbers, ("change", "se", "tolerance"))
+    worded = analysis.terms.worded
     columns: dict[str, Sequence[str]] = {
-        "Figure": [figure[0].upper() + figure[1:] for figure in table.text("figure")],
+        "Figure": [worded(each[0].upper() + each[1:]) for each in table.text("figure")],
         "Change": [fixed_or_small(value, 3) for value in change],
         "Monte Carlo error": [fixed_or_small(value, 3) for value in se],
         "Accepted": [fixed_or_small(value, 3) for value in tolerance],
@@ -39,7 +40,8 @@ def changes_section(analysis: StoredResult) -> Section | None:
             continue
         caption = f"How real runs change the figures of the {SUBJECTS[name]}, the largest first."
         caption += f" verify/changes.csv has all {len(rows):,}." * (len(rows) > MAX_ROWS)
-        text = f"The {SUBJECTS[name]}: {record['outcome']}. {record['finding']}{_weights(record)}"
+        text = f"The {SUBJECTS[name]}: {record['outcome']}. {worded(record['finding'])}"
+        text += _weights(record)
         share = math.ceil(100 * RULE_OF_THREE / max(record["draws"], RULE_OF_THREE))
         blocks.append(Paragraph(f"{text} {LIMITS.format(share=share)}"))
         blocks.append(TableBlock.of(caption, columns, rows[:MAX_ROWS].tolist()))
