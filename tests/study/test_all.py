@@ -161,6 +161,9 @@ def test_new_labels_and_sources_reach_the_table_of_inputs_and_change_nothing_els
 
 
 def test_a_later_analysis_at_its_budget_says_what_to_add_to_its_advice(two):
-    assert "add the" not in two("all", "--max-runs", 11).stderr
-    cut = two("all", "--max-runs", 20)
-    assert f"add the {stored(two, 'span')['request']['calls']} runs" in cut.stderr
+    def to_add(limit):
+        said = " ".join(two("all", "--max-runs", limit).stderr.split())
+        return re.findall(r"`locum later`[^.]*\. [^.]*`locum all`\D*(\d+)", said)
+
+    assert to_add(11) == []
+    assert to_add(20) == [str(stored(two, "span")["request"]["calls"])]

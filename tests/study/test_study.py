@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -71,9 +72,9 @@ def test_predict_warns_of_an_input_that_the_runs_do_not_vary(capsys):
     study = locum.Study(lines, {**PARAMETERS, "c": {"distribution": "fixed", "value": 3}})
     study.run(10)
     study.predict(POINT.assign(c=3))
-    assert "do not vary" not in capsys.readouterr().err
+    assert "c" not in re.findall(r"\w+", capsys.readouterr().err)
     study.predict(POINT.assign(c=4))
-    assert "do not vary c" in capsys.readouterr().err
+    assert "c" in re.findall(r"\w+", capsys.readouterr().err)
     with pytest.raises(locum.InputError, match="no column for b"):
         study.predict(POINT[["a"]])
 

@@ -1,4 +1,6 @@
 import io
+import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -31,6 +33,16 @@ def tell(project, rows, **keys):
     return project("tell", project.folder / "told.csv")
 
 
+def counts(text):
+    return [int(each) for each in re.findall(r"\b\d+\b", text)]
+
+
+def calibration(project):
+    project("calibrate")
+    summary = json.loads((project.folder / "results/calibrate/summary.json").read_text("utf-8"))
+    return summary["method"], summary["runs"]
+
+
 def done(project):
     return pd.read_csv(io.StringIO(project("export").stdout))
 
@@ -38,13 +50,13 @@ def done(project):
 def test_rows_come_back_late_in_part_twice_and_rounded(by_hand):
     rows = answered(ask(by_hand))
     assert list(rows)[:4] == ["run_id", "a", "b", "seed"] and len(rows) == 6
-    assert "Recorded 2" in tell(by_hand, rows.iloc[[4, 1]], float_format="%.3f").stdout
+    assert counts(tell(by_hand, rows.iloc[[4, 1]], float_format="%.3f").stdout) == [2]
     more = ask(by_hand)
     assert list(more.run_id) == [1, 3, 4, 6, 7, 8]
-    assert "4 run(s)" in tell(by_hand, rows[::-1], sep=";", decimal=",").stdout
-    assert "6 row(s) were known" in tell(by_hand, rows[["run_id", "total", "gap"]]).stdout
+    assert counts(tell(by_hand, rows[::-1], sep=";", decimal=",").stdout) == [4, 2]  # new, known
+    assert counts(tell(by_hand, rows[["run_id", "total", "gap"]]).stdout) == [0, 6]
     assert list(done(by_hand).a) == list(rows.a)
-    assert "2 run(s) are awaited" in by_hand("status").stdout
+    assert counts(by_hand("status").stdout.splitlines()[-1]) == [2]  # still awaited
 
 
 @pytest.mark.parametrize(
@@ -81,8 +93,9 @@ def test_a_blank_row_waits_and_a_failed_one_can_be_made_good(by_hand):
     told = rows.astype(object).assign(status=["", "", "lost"])
     told.loc[0, "gap"], told.loc[1, "gap"] = "", "#DIV/0!"
     result = tell(by_hand, told)
-    assert "of which 2 failed" in result.stdout and "1 row(s) lack" in result.stderr
-    assert "Recorded 3 run(s)." in tell(by_hand, rows).stdout
+    assert counts(result.stdout) == [2, 2]  # recorded, failed
+    assert counts(result.stderr.partition("told.csv")[2]) == [1]  # still awaited
+    assert counts(tell(by_hand, rows).stdout) == [3]
     assert list(done(by_hand).status) == ["done"] * 3
 
 
@@ -109,9 +122,9 @@ def test_asked_runs_add_to_a_table(by_hand):
     table = pd.DataFrame(np.random.default_rng(0).random((30, 2)) * [1, 2], columns=["a", "b"])
     answered(table).to_csv(by_hand.folder / "runs.csv", index=False)
     by_hand.edit("study.toml", "[simulator]", '[simulator]\nruns = "runs.csv"')
-    assert "Method table, from 30" in by_hand("calibrate").stdout
+    assert calibration(by_hand) == ("table", 30)
     tell(by_hand, answered(ask(by_hand)))
-    assert "Method active, from 36" in by_hand("calibrate").stdout
+    assert calibration(by_hand) == ("active", 36)
 
 
 @settings(derandomize=True, max_examples=200)
