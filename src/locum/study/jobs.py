@@ -10,6 +10,7 @@ from typing import Any
 from locum.problem.errors import InputError
 from locum.problem.limits import DESIGN_RUNS
 from locum.problem.space import Domain
+from locum.simulators.closures import ignoring_own_changes
 from locum.simulators.executor import Executor, local_executor
 from locum.store.records import ASKED, IN_SCENARIO, AnalysisRecord
 from locum.study import job_arrays
@@ -216,6 +217,8 @@ def _executor(
     local = execution.is_local(definition)
     neighbours = _inspect(workspace, local, progress)
     if local:
+        if callable((spec := definition.simulator).python) and spec.version is None:
+            stack.enter_context(ignoring_own_changes(spec.python))
         return local_executor(work, execution.workers or 1)
 
     from locum.simulators import dask
