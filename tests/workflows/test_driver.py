@@ -10,7 +10,7 @@ from locum.simulators.executor import InProcess
 from locum.simulators.spool import Spool
 from locum.store.ledger import Ledger
 from locum.store.records import Model, RunResult
-from locum.study.analyses import ANALYSES
+from locum.study.jobs import LATER_COMMANDS
 from locum.workflows.dispatch import FAILURES_AT_FIRST, Dispatcher
 from locum.workflows.driver import Plan, drive
 from locum.workflows.progress import Progress
@@ -50,7 +50,7 @@ class Bench:
 
         with closing(InProcess(call, self.spool)) as executor:
             calls = Dispatcher(self.ledger, executor, self.spool, Progress(True), {needs: "row 2"})
-            plan = Plan(strategy, DOMAIN, 1, budget, 4, retry_failed=retry)
+            plan = Plan(strategy, DOMAIN, 1, budget, 4, retry_failed=retry, later=LATER_COMMANDS)
             return drive(plan, self.ledger.begin(job, self.model, {"name": name}), calls)
 
 
@@ -162,9 +162,9 @@ def test_runs_are_proposed_beside_a_slow_one_unless_the_batch_is_set(tmp_path, o
     assert (executor.beside_slow, executor.ended, len(outcome.runs)) == (beside, 30, 30)
 
 
-@pytest.mark.parametrize("later", list(ANALYSES)[list(ANALYSES).index("psa") :])
+@pytest.mark.parametrize("later", ["psa", "dsa", "project in scenario a", "frontier", "verify psa"])
 def test_a_job_that_is_run_again_ignores_the_runs_of_analyses_that_rest_on_it(tmp_path, later):
     bench = Bench(tmp_path)
     before = bench.drive(Wander(), 8).runs
-    bench.drive(Repeat(), job="verify psa" if later == "verify" else later)
+    bench.drive(Repeat(), job=later)
     assert_array_equal(bench.drive(Wander(), 8).runs.ids, before.ids)

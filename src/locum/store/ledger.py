@@ -35,8 +35,6 @@ _RUN = f"""SELECT id, status, seed,
     coalesce((SELECT min(step) FROM requests WHERE analysis = ? AND run = runs.id), {NO_STEP}),
     input_layout, inputs, output_layout, outputs, coalesce(seconds, 0) FROM runs"""
 _IS_REPLICATE = f"key GLOB '{REPLICATE}*'"
-# Patterns of the commands of the jobs that come after a calibration, and draw from its posterior.
-_LATER = ("psa", "dsa*", "scenarios*", "project*", "frontier*", "verify *")
 _NO_REPLICATE = f"(key IS NULL OR NOT ({_IS_REPLICATE} OR key GLOB '{PROBE}*'))"  # and no probe
 _TASK = "SELECT key, input_layout, inputs, seed, attempts FROM runs"
 # The clause on `analysis` is always true, but it lets SQLite use the index of requests.
@@ -227,19 +225,16 @@ class Ledger:
             (text,) = db.execute(query, (analysis.id,)).fetchone() or ("[]",)
         return [run for first, last in json.loads(text) for run in range(first, last + 1)]
 
-    def at_draws(self) -> list[int]:
-        """The ids of the runs that a PSA, or an analysis that comes after it, asked for."""
+    def asked_by(self, commands: Sequence[str]) -> list[int]:
+        """The ids of the runs that jobs asked for, whose commands match any of these globs."""
         with self._file.reading() as db:
-            ours = "SELECT id FROM analyses WHERE " + " OR ".join(["command GLOB ?"] * len(_LATER))
-            rows = db.execute(f"SELECT run FROM requests WHERE analysis IN ({ours})", _LATER)
-            return [run for (run,) in rows]
+            ours = "SELECT analyses.id FROM analyses, json_each(?) WHERE command GLOB value"
+            query = f"SELECT run FROM requests WHERE analysis IN ({ours})"
+            return [run for (run,) in db.execute(query, [to_json(commands)])]
 
     def in_scenarios(self) -> list[int]:
         """The ids of the runs that a job asked for under a scenario."""
-        with self._file.reading() as db:
-            ours = "SELECT id FROM analyses WHERE command GLOB ?"
-            query = f"SELECT run FROM requests WHERE analysis IN ({ours})"
-            return [run for (run,) in db.execute(query, [f"*{IN_SCENARIO}*"])]
+        return self.asked_by([f"*{IN_SCENARIO}*"])
 
     def requested(self, analysis: AnalysisRecord, since: int = 0) -> Runs:
         """The runs, pending ones too, that the analysis asked for from step `since` on."""

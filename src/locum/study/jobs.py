@@ -14,6 +14,7 @@ from locum.simulators.closures import ignoring_own_changes
 from locum.simulators.executor import Executor, local_executor
 from locum.store.records import ASKED, IN_SCENARIO, AnalysisRecord
 from locum.study import job_arrays
+from locum.study.analyses import ANALYSES
 from locum.study.spec.definition import Definition
 from locum.study.spec.input_names import misspelling_warnings
 from locum.study.spec.models import dependencies, simulator_of, try_loading
@@ -29,6 +30,8 @@ USUAL_BATCH = 4  # so that up to four workers give a fast model the same result 
 # below this, so that raising a tiny budget later gives the result that the larger one would have.
 MIN_BATCH_LIMIT = 100
 ORPHAN_SECONDS = 0.2  # between looks at the runs of a killed job
+# Analyses stand in the order in which they can run, so these are the jobs that may use a posterior.
+LATER_COMMANDS = tuple(f"{name}*" for name in [*ANALYSES][[*ANALYSES].index("calibrate") + 1 :])
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ class Job:
             max_individuals=most and max(most - workspace.individuals_probed_by(record.id), 0),
             picks=self.picks,
             smallest=named.get("smallest", 0),
+            later=LATER_COMMANDS,
         )
         return plan, record
 

@@ -49,6 +49,7 @@ class Plan:
     max_individuals: int | None = None  # summed over its runs, like `budget`
     picks: Picks = tuple  # with no `needs`, the outputs that its result will rest on
     smallest: int = 0  # smaller runs are hidden, since the model's mean was found to differ there
+    later: tuple[str, ...] = ()  # globs of the commands whose jobs may rest on an earlier result
     # A stop that awaits replicates, which strategies never see, so that it is not worked out again.
     _stops: dict[tuple[int, int], Stop] = field(default_factory=dict, init=False, compare=False)
 
@@ -59,7 +60,18 @@ class Plan:
             runs = runs.take(self.domain.individuals.of(runs) >= self.smallest)
         if self.hides_scenarios and (theirs := ledger.in_scenarios()):
             runs = runs.take(self.domain.at_held_values(runs) | ~np.isin(runs.ids, theirs))
-        return _undisturbed(runs, ledger, analysis) if 0 < self.budget <= analysis.calls else runs
+        is_spent = 0 < self.budget <= analysis.calls
+        return self._undisturbed(runs, ledger, analysis) if is_spent else runs
+
+    def _undisturbed(self, runs: Runs, ledger: Ledger, analysis: AnalysisRecord) -> Runs:
+        """Leave out the runs of `later` jobs, until a step of this one has seen them.
+
+        So a command that is merely run again gives the very result that they rest on.
+        """
+        if not analysis.steps or not (later := ledger.asked_by(self.later)):
+            return runs
+        unseen = np.setdiff1d(later, ledger.seen(analysis))
+        return runs.take(np.flatnonzero((runs.steps >= 0) | ~np.isin(runs.ids, unseen)))
 
     def account(self, ledger: Ledger, analysis: AnalysisRecord) -> SizeAccount:
         if (own := self.domain.individuals) is None:
@@ -92,7 +104,7 @@ class Plan:
         made = made.take((made.status != PENDING) & (self.replicate is not None))
         counted = made.take(made.steps >= 0) if self.replicate == LATE else made
         seen = runs.take(np.isin(runs.ids, ledger.seen(analysis)))
-        runs = _undisturbed(runs, ledger, analysis)
+        runs = self._undisturbed(runs, ledger, analysis)
         unspent = 0 if stop.reason == BUDGET else max(self.budget - analysis.calls, 0)
         trials = self.trials(ledger, analysis)
         ended = stop.notes, stop.reason
@@ -117,17 +129,6 @@ class Outcome:
     def of(cls, runs: Runs, notes: Notes, stopped: str) -> "Outcome":
         """For runs that did not come through the driver."""
         return cls(runs, notes, stopped, runs.take(slice(0)), runs)
-
-
-def _undisturbed(runs: Runs, ledger: Ledger, analysis: AnalysisRecord) -> Runs:
-    """Leave out the runs of a PSA or a later analysis, until a step of this one has seen them.
-
-    So a command that is merely run again gives the very result that they rest on.
-    """
-    if not analysis.steps or not (later := ledger.at_draws()):
-        return runs
-    unseen = np.setdiff1d(later, ledger.seen(analysis))
-    return runs.take(np.flatnonzero((runs.steps >= 0) | ~np.isin(runs.ids, unseen)))
 
 
 def drive(plan: Plan, analysis: AnalysisRecord, dispatcher: Dispatcher) -> Outcome:
@@ -192,7 +193,7 @@ def _keep_in_range(plan: Plan, analysis: AnalysisRecord, ledger: Ledger) -> None
     """
     if (own := plan.domain.individuals) is None:
         return
-    out, renewed = {task.key for tasks in ledger.handed().values() for task in tasks}, {}
+    out, renewed = _handed_out(ledger), {}
     for task in ledger.waiting(analysis):
         if task.key not in out and not task.key.startswith((REPLICATE, PROBE)):
             inputs = {**task.inputs, own.input: float(own.allowed(task.inputs[own.input]))}
@@ -220,39 +221,63 @@ def next_runs(
 
     Those that are already out come first. With `overlap`, new ones are proposed beside them.
     """
-    idle, asked = 0, {task.key for tasks in ledger.handed().values() for task in tasks}
+    idle, out = 0, _handed_out(ledger)
     stop = Stop(CONVERGED, analysis.notes) if analysis.stopped == CONVERGED else None
     _keep_in_range(plan, analysis, ledger)
-    while True:
-        runs = plan.runs(ledger, analysis)
-        trying, sizes = _try_sizes(plan, analysis, ledger), plan.account(ledger, analysis)
-        if stop is not None:
-            due = sizes.affordable(trying)[: max(min(most, plan.budget - analysis.calls), 0)]
-            return due or plan.outcome(ledger, analysis, runs, stop)
-        waiting, room = ledger.waiting(analysis), min(most, plan.budget - analysis.calls)
-        waiting = [task for task in waiting if not task.key.startswith(SIZE_TRIAL)]
-        if len(affordable := sizes.affordable([*trying, *waiting])) < len(trying) + len(waiting):
-            room = min(room, len(affordable))
-        if (waiting or trying) and room <= 0:
+    while stop is None:
+        due = _Round.of(plan, analysis, ledger, most, has_stepped=idle > 0)
+        if due.count and due.room <= 0:
             stop = Stop(BUDGET, analysis.notes)
-            continue
+            break
         ledger.mark(analysis, None)
-        # A replicate fills a spare row, and takes a round of its own only as the last.
-        others = [task for task in waiting if not task.key.startswith(REPLICATE)]
-        fits = len(trying) + len(waiting) == len(affordable)
-        if len(waiting) < plan.budget - analysis.calls and fits and (others or not idle):
-            spare, waiting = [task for task in waiting if task.key.startswith(REPLICATE)], others
-        else:
-            spare = []
-        tops_up = plan.overlap and not idle and all(task.key in asked for task in waiting)
-        # A trial of sizes goes first, and a job's first runs beside it.
-        is_full = len(trying) + len(waiting) >= room > 0
-        if is_full or (not tops_up and (waiting or (trying and idle))):
-            return [*trying, *waiting, *spare][:room]
-        pending = (all_asked := ledger.requested(analysis)).take(all_asked.status == PENDING)
-        size = room - len(waiting) if waiting else plan.batch
+        # One step may add runs beside a trial of sizes, or beside runs that are all out already.
+        tops_up = not due.waiting or (plan.overlap and all(task.key in out for task in due.waiting))
+        if due.count and (due.count >= due.room or idle or not tops_up):
+            return [*due.trials, *due.waiting, *due.spare][: due.room]
+        pending = (asked := ledger.requested(analysis)).take(asked.status == PENDING)
+        size = due.room - len(due.waiting) if due.waiting else plan.batch
+        runs = plan.runs(ledger, analysis)
         move, analysis = take_step(plan, analysis, ledger, runs, pending, size, idle)
         idle, stop = idle + 1, move if isinstance(move, Stop) else None
+    trials = _try_sizes(plan, analysis, ledger)
+    room = max(min(most, plan.budget - analysis.calls), 0)
+    last = plan.account(ledger, analysis).affordable(trials)[:room]
+    return last or plan.outcome(ledger, analysis, plan.runs(ledger, analysis), stop)
+
+
+@dataclass(frozen=True)
+class _Round:
+    """The runs that a job awaits from others, in the order in which they are handed out."""
+
+    trials: list[Task]  # of the model's sizes
+    waiting: list[Task]
+    spare: list[Task]  # replicates, which fill spare rows and take a round only as the last
+    room: int  # how many may be handed out, within the budgets of runs and of individuals
+
+    @classmethod
+    def of(
+        cls, plan: Plan, analysis: AnalysisRecord, ledger: Ledger, most: int, has_stepped: bool
+    ) -> "_Round":
+        trials, left = _try_sizes(plan, analysis, ledger), plan.budget - analysis.calls
+        waiting = [task for task in ledger.waiting(analysis) if not task.key.startswith(SIZE_TRIAL)]
+        affordable = len(plan.account(ledger, analysis).affordable([*trials, *waiting]))
+        if affordable < len(trials) + len(waiting):
+            return cls(trials, waiting, [], min(most, left, affordable))
+        replicates = [task for task in waiting if task.key.startswith(REPLICATE)]
+        others = [task for task in waiting if not task.key.startswith(REPLICATE)]
+        is_last = len(waiting) >= left or (has_stepped and not others)
+        if is_last:
+            return cls(trials, waiting, [], min(most, left))
+        return cls(trials, others, replicates, min(most, left))
+
+    @property
+    def count(self) -> int:
+        return len(self.trials) + len(self.waiting)
+
+
+def _handed_out(ledger: Ledger) -> set[str]:
+    """The keys of the runs that others are making."""
+    return {task.key for tasks in ledger.handed().values() for task in tasks}
 
 
 def take_step(
