@@ -79,8 +79,14 @@ def in_categories(total, arms):
     return pd.concat([*parts, sums], ignore_index=True)
 
 
-def beside(word):
-    return wide().join(named(COST / 2, f"cost_{word}")).join(named(EFFECT / 3, f"qaly_{word}"))
+def beside(factors):
+    """Further columns under each style of name, with the effects times its factor."""
+    more = [
+        named(values, f"{kind}_{style}")
+        for style, factor in factors.items()
+        for kind, values in (("cost", COST / 2), ("qaly", factor * EFFECT))
+    ]
+    return wide().join(more)
 
 
 def in_groups(column="grp_id"):
@@ -277,8 +283,7 @@ REFUSED = {
     ),
     "weights": (wide(weight=RISK / RISK.sum()), "weight"),
     "weights in a long table": (long(weight=(RISK / RISK.sum()).repeat(2)), "weight"),
-    "errors of the strategies": (beside("se_{}"), "cost_se_New"),
-    "discounted values as well": (beside("{}_discounted"), "qaly_New_discounted"),
+    "discounted values as well": (beside({"{}_discounted": 0.8}), "New_discounted"),
     "a harm by the name of its file": (
         {"costs": named(COST), "effects_dalys": named(EFFECT)},
         "--harm",
@@ -299,7 +304,7 @@ def test_flags_settle_those_readings():
     assert_allclose(samples_of(in_groups("age"), where={"age": "2.0"}).effect, 2 * EFFECT)
     assert len(samples_of(in_groups("age").drop(columns="sample"), parameters=("age",))) == 2 * N
     assert_allclose(samples_of(named(BENEFIT), net_benefit=True).cost, -BENEFIT)
-    chosen = samples_of(beside("disc_{}"), cost="cost_disc_*", effect="qaly_disc_*")
+    chosen = samples_of(beside({"disc_{}": 1 / 3}), cost="cost_disc_*", effect="qaly_disc_*")
     assert_allclose(np.c_[chosen.cost, chosen.effect], np.c_[COST / 2, EFFECT / 3])
     harms = {"costs": named(COST), "effects_dalys": named(EFFECT)}
     assert_allclose(samples_of(harms, harm=True).effect, -EFFECT)
@@ -344,6 +349,39 @@ def test_results_are_known_whatever_their_cells_or_their_short_names():
 def test_one_strategy_may_be_named_like_an_error_of_another():
     single_dose = wide(cost_New_SD=COST[:, 1] - 99, qaly_New_SD=EFFECT[:, 1] - 0.1)
     assert samples_of(single_dose).strategies == (*ARMS, "New_SD")
+
+
+@pytest.mark.parametrize("factors", [{"se_{}": 0.05}, {"{}_lower": 0.9, "{}_upper": 1.1}])
+def test_errors_and_bounds_are_left_out_with_a_warning(factors):
+    found = read(beside(factors))
+    assert content(found) == content(read(wide()))
+    assert all(style.format("New") in found.cautions[0] for style in factors)
+
+
+@pytest.mark.parametrize("factors", [{"{} SD": 0.97}, {"{}_lower": 0.97}, {"{}_discounted": 1}])
+def test_a_second_dose_or_price_of_every_strategy_is_kept_with_a_warning(factors):
+    found, (style,) = read(beside(factors)), factors
+    assert found.first.strategies == (*ARMS, *map(style.format, ARMS))
+    assert style.format("New") in found.cautions[0]
+
+
+def test_strategies_are_no_errors_if_another_has_none():
+    table = beside({"{} SD": 0.1}).assign(cost_none=0, qaly_none=0)
+    assert len(samples_of(table).strategies) == 5
+
+
+def test_the_bounds_of_an_increment_are_no_strategies():
+    sides = {"inc_cost": SPENT, "inc_qaly": GAIN}
+    ends = {"": 1, "_lower": 0.5, "_upper": 2}
+    table = pd.DataFrame({n + end: k * x for n, x in sides.items() for end, k in ends.items()})
+    assert_allclose(samples_of(table).cost, np.c_[0 * SPENT, SPENT])
+
+
+@pytest.mark.parametrize("column", ["category", "patient_id"])
+def test_a_column_of_hesim_s_that_splits_no_row_is_a_parameter(column):
+    found = samples_of(long(**{column: (SHUFFLE % 3).repeat(2)}))
+    assert found.parameters == ("risk", "price", column)
+    assert_allclose(found.cost, COST)
 
 
 def test_costs_in_thousands_are_warned_of():

@@ -44,9 +44,6 @@ UNDISCOUNTED = re.compile(r"(?i)un_?disc")
 OTHER_UNIT = re.compile(
     r"(?i)[(\[][^()]*(?<!\d)(1,?)?000|thousand|[mb]illion|[$£€] ?[km]\b|months|days"
 )
-# Words that make a column another figure of the same strategy, as in cost_se_A or qaly_A_disc.
-FIGURE = r"s[de]m?|std|mcse|var(?:iance)?|lower|upper|[lu]c[il]|disc(?:ounted)?"
-OTHER_FIGURE = re.compile(rf"^(?:{FIGURE})[\W_]+|[\W_]+(?:{FIGURE})\W*$")
 HARM_HINT = "Add --harm if less of the effect is better."
 
 
@@ -153,24 +150,6 @@ def paired(costs: list[Header], effects: list[Header], table: Table) -> list[tup
         names = dict.fromkeys(h.column for pair in pairs for h in pair if h.key == twice.key)
         raise InputError(f"{place}: {listed(names)} name the same strategy. Rename or remove one.")
     return pairs
-
-
-def refuse_other_figures(headers: Sequence[tuple[Header, ...]], place: str) -> None:
-    """Refuse `cost_se_A` and `cost_se_B` as strategies, beside `cost_A` and `cost_B`.
-
-    One such name alone may be a strategy's, as "Vaccine SD" for a single dose is.
-    """
-    keys = {first.key for first, *_ in headers}
-    bare = {key: OTHER_FIGURE.sub("", key) for key in keys}
-    repeating = {key for key in keys if bare[key] in keys - {key}}
-    if len({bare[key] for key in repeating}) > 1:
-        columns = [each.column for own in headers if own[0].key in repeating for each in own]
-        raise InputError(
-            f"{place}: {listed(columns, 12)} would be read as strategies of their own, but seem to "
-            "be errors or discounted values of the others.\nLeave out each column that you do not "
-            "mean with --ignore, or choose the right ones with --cost and --effect, as in "
-            '--cost "cost_disc_*". If they are strategies, rename them.'
-        )
 
 
 def _spelling(header: Header) -> str:

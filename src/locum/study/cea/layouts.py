@@ -14,6 +14,7 @@ from locum.study.cea.cells import MAX_LISTED, complete_columns
 from locum.study.cea.headers import AVERTED, OTHER_UNIT, Header, is_harm
 from locum.study.cea.hints import ColumnHints
 from locum.study.cea.increments import find_increments
+from locum.study.cea.other_figures import find_other_figures
 from locum.study.cea.outcomes import Outcomes, find_outcomes
 from locum.study.cea.pairing import sorted_columns
 from locum.study.cea.parameters import other_columns
@@ -58,20 +59,22 @@ def read_samples(table: Table, hints: ColumnHints) -> Reading:
         if OTHER_UNIT.search(header.style)
     ]
 
-    extra: list[int] = []
+    figures, doubts = find_other_figures(found.strategies, cost, effect, table.name)
+    cautions += doubts
+    differences: list[int] = []
     if layout.is_net_benefit:
         lines.append("Net benefit is given alone, so there is no ICER, plane or curve.")
     else:
         cautions += _check_direction(layout, effect, hints, table.name)
         is_chosen = bool(hints.cost and hints.effect) or layout.are_increments
-        extra, doubts = find_increments(found.strategies, cost, effect, is_chosen)
+        differences, doubts = find_increments(found.strategies, cost, effect, is_chosen)
         cautions += doubts
+    extra = dict.fromkeys(differences, "differences between strategies")
+    extra |= dict.fromkeys(figures, "errors or bounds of the strategies")
     kept = [k for k in range(len(found.strategies)) if k not in extra]
     lines = [line for k, line in enumerate(lines) if layout.strategy or k not in extra]
     lines[MAX_LISTED:] = ["... and the others likewise"] * (len(lines) > MAX_LISTED)
-    if extra:
-        left_out = listed((found.strategies[k] for k in extra), MAX_LISTED)
-        lines.append(f"Not used (differences between strategies): {left_out}.")
+    lines += _not_used({found.strategies[k]: why for k, why in extra.items()})
     rows = found.rows[:, kept] if layout.strategy else found.rows
     found = replace(found, strategies=tuple(found.strategies[k] for k in kept), rows=rows)
     if hints.harm:
@@ -112,16 +115,20 @@ def read_samples(table: Table, hints: ColumnHints) -> Reading:
         f"Parameters: {listed(declared(samples.parameters), 40) or 'none, so there is no EVPPI'}."
     )
     lines += [f"Further outcomes: {listed(outcomes, 40)}."] * bool(outcomes)
-    lines += [
-        f"Not used ({reason}): {listed((c for c in unused if unused[c] == reason), 40)}."
-        for reason in dict.fromkeys(unused.values())
-    ]
+    lines += _not_used(unused)
     totals = [] if hints.per or hints.cohort else _seem_totals(samples, layout, hints)
     size = f"{len(samples):,} samples of" if len(samples) > 1 else "one value for each of"
     count = len(samples.strategies)
     opening = f"Read {table.name} as {size} {count} strateg{'ies' if count > 1 else 'y'}."
     account = [opening, *(f"  {line}" for line in lines)]
     return Reading(samples, account, cautions + others.cautions + totals, not totals)
+
+
+def _not_used(reasons: dict[str, str]) -> list[str]:
+    return [
+        f"Not used ({why}): {listed((name for name in reasons if reasons[name] == why), 40)}."
+        for why in dict.fromkeys(reasons.values())
+    ]
 
 
 def _rows(

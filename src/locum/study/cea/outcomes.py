@@ -24,10 +24,10 @@ from locum.study.cea.headers import (
     headers_of,
     increment_headers,
     paired,
-    refuse_other_figures,
     unmarked,
 )
 from locum.study.cea.hints import ColumnHints
+from locum.study.cea.other_figures import FIGURE
 from locum.study.cea.parameters import counts_rows, per_strategy
 from locum.study.cea.rows import SAMPLE, STRATEGY, is_called, keys_of, strategy_column
 from locum.study.cea.sources import role_of
@@ -73,7 +73,6 @@ def find_outcomes(table: Table, hints: ColumnHints) -> Outcomes:
         raise InputError(
             f"{table.name}: {first.column} cannot be both a cost and an effect. Choose two."
         )
-    refuse_other_figures(found.headers, table.name)
     if hints.strategy and first.strategy:
         raise InputError(
             f"{table.name}: --strategy is for a table with one column of costs, but {first.column} "
@@ -191,7 +190,7 @@ def _increments(table: Table, columns: list[str], hints: ColumnHints) -> Outcome
         unmarked(each.column, kind)[1] for kind, each in [(COST, costs[0]), (EFFECT, effects[0])]
     ):
         return None
-    is_whole = "" in shared and len(shared) < 3
+    is_whole = "" in shared and sum(not re.fullmatch(FIGURE, key) for key in shared) < 3
     costs, effects = (
         [h for h in side if is_whole != bool(h.strategy)] for side in (costs, effects)
     )

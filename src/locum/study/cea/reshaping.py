@@ -182,6 +182,8 @@ def _combined(table: Table, part: Breakdown, hints: ColumnHints) -> Table:
         return table
     keys += [p.column for p in PARTS if p != part and p.column in table.columns]
     codes = codes_of(table, ids + keys)
+    if codes.max() + 1 == len(table) and distinct(table, part.column) > 1:
+        return table  # it splits no row, so it is a parameter or a label
     free = [c for c in table.columns if c not in {*ids, *keys, *hints.settled, part.column}]
     costs, effects = (
         [h.column for h in headers_of(free, kind) if not h.strategy] for kind in (COST, EFFECT)
