@@ -143,6 +143,19 @@ def test_an_input_may_stand_beside_the_outputs(load):
     assert (table.input_names, table.inputs.tolist()) == (("rate", "day"), [[0.1, 2], [0.2, 7]])
 
 
+@pytest.mark.parametrize(
+    ("column", "first", "second"),
+    [("third", 0.33333, 0.33333), ("day", 2, "NA"), ("day", "NA", "NA"), ("b", 0.7, 0.3)],
+)
+def test_an_input_that_the_outputs_only_repeat_changes_no_digest(load, column, first, second):
+    study = f"""{TWO_TABLES}third = {{ value = {1 / 3} }}
+        shares = {{ distribution = "dirichlet", alpha = {{ a = 1, b = 2 }} }}
+        [settings]\nday = {{ low = 1, high = 9, default = 2 }}"""
+    inputs, outputs = "rate,a\n0.1,0.3\n0.2,0.7\n", f"cases,{column}\n1,{first}\n2,{second}\n"
+    tables = [load(study, runs=inputs, out=out).table for out in (outputs, "cases\n1\n2\n")]
+    assert tables[0].digest == tables[1].digest
+
+
 def test_row_names_in_two_orders_get_a_warning(load):
     inputs, outputs = '"","rate"\n"{}",0.1\n"{}",0.2\n', '"","cases"\n"1",1\n"2",2\n'
     assert not load(TWO_TABLES, runs=inputs.format(1, 2), out=outputs).warnings

@@ -64,7 +64,7 @@ def load_run_table(
         found = [read(source, "runs")]
         first = second = found[0].renamed()
         name, shared = first.name, []
-    given = with_indicators(_with_inputs_of(second, first, space, wanted), space.input_names)
+    given = with_indicators(_with_inputs_of(second, first, space, targets), space.input_names)
     inputs = _inputs(given, space, targets, known)
     not_outputs = {*space.declared_names, *shared, *RESERVED_NAMES} - set(wanted)
     candidates = [each for each in second.columns if each not in not_outputs]
@@ -92,7 +92,9 @@ def load_run_table(
     complete = ~gaps.any(axis=1) & ~excluded
     if gaps.any():
         row, column = np.argwhere(gaps)[0]
-        gap = f"{first.place(row, input_of(list(inputs)[column]))}: this input is missing"
+        header = input_of(list(inputs)[column])
+        holder = second if header in second.columns and header not in first.columns else first
+        gap = f"{holder.place(row, header)}: this input is missing"
         if not complete.any():
             raise InputError(f"{gap}, and no run has all its inputs. Fill them in.")
         lacking = gaps.any(axis=1).sum()
@@ -216,25 +218,39 @@ def _in_other_orders(inputs: Table, outputs: Table) -> list[str]:
     ]
 
 
-def _with_inputs_of(outputs: Table, inputs: Table, space: Space, wanted: Collection[str]) -> Table:
-    """The table of inputs, with those that stand only beside the outputs, as a day may."""
-    beside = {
-        name: outputs.grid.columns[name]
-        if name in space.categories
-        else outputs.numbers(name, failed_runs=True)
-        for name in space.declared_names
-        if name in outputs.columns and name not in inputs.columns and name not in wanted
-    }
+def _with_inputs_of(outputs: Table, inputs: Table, space: Space, targets: Targets | None) -> Table:
+    """The table of inputs, with those that stand only beside the outputs, as a day may.
+
+    A column that adds nothing is passed over, so that the digest stays that of earlier releases:
+    the last share of a Dirichlet, or an input at the value where it is held anyway.
+    """
+    implied = {name for each in space.parameters for name in each.names[len(each.free_names) :]}
+    wanted, needed = targets.outputs if targets else (), _needed_inputs(space, targets)
+    present, beside = {*inputs.columns, *wanted, *implied}, dict[str, Any]()
+    for name in (n for n in space.declared_names if n in outputs.columns and n not in present):
+        if name in space.categories:
+            beside[name] = outputs.grid.columns[name]
+            continue
+        values = outputs.numbers(name, failed_runs=True)
+        held = np.nan if name in needed else space.usual_values.get(name, np.nan)
+        if not np.allclose(values[np.isfinite(values)], held, rtol=INPUT_TOLERANCE, atol=0):
+            beside[name] = values
     return replace(inputs, grid=replace(inputs.grid, columns=inputs.grid.columns | beside))
+
+
+def _needed_inputs(space: Space, targets: Targets | None) -> list[str]:
+    varied = (each for each in space.parameters if each.calibrate or (each.propagate and targets))
+    return [
+        *(n for each in varied for n in each.free_names),
+        *(targets.settings if targets else ()),
+    ]
 
 
 def _inputs(
     table: Table, space: Space, targets: Targets | None, known: Collection[str]
 ) -> dict[str, Vector]:
     spare = [header for header in table.columns if input_of(header) not in known]
-    varied = (each for each in space.parameters if each.calibrate or (each.propagate and targets))
-    needed = [name for each in varied for name in each.free_names]
-    for name in (*needed, *(targets.settings if targets else ())):
+    for name in _needed_inputs(space, targets):
         if name not in table.columns:
             require_column(table, input_of(name), "which the study varies", spare)
     inputs = {
