@@ -117,6 +117,8 @@ def test_the_mean_settles_a_gamma_s_second_parameter(load, mean, rate):
         ("name,low,high,integer\np,1,6.5,TRUE\n", "whole number"),
         ("name,low,high,type\np,1,6,integer\n", 'column "integer"'),
         ('name,dist\np,"rbeta(n, 2, 8, ncp = 5)"\n', "ncp"),
+        ('name,dist\np,"rnorm(1000, 5)"\n', "1000 could be the number of draws"),
+        ('name,dist\np,"runif(1, max = 5)"\n', "1 could be the number of draws"),
         ('name,dist\np,"normal(mean = 5, sd = 2, n = 90)"\n', "n = 90"),
         ('name,dist\np,"normal(mean = 5, sd = 2, label = 3)"\n', "label"),
         ('name,dist\np,"gamma(shape = 2, shape = 3, rate = 1)"\n', "shape"),
@@ -155,11 +157,24 @@ def test_a_mean_far_from_the_middle_of_its_interval_gets_a_warning_in_the_file_t
     assert load(more=line.format(2)).warnings and not load(more=line.format(5)).warnings
 
 
-@pytest.mark.parametrize("count", ["n_sim", "1000", "1"])
+@pytest.mark.parametrize("count", ["n_sim", "n.sim", "N", "1000", "1", "1e4", "500L"])
 def test_the_first_argument_of_r_s_generators_counts_the_draws(load, count):
     assert_allclose(
         quantiles(load(f'name,dist\np,"rbeta({count}, 2, 8)"')), stats.beta.ppf(AT, 2, 8)
     )
+
+
+@pytest.mark.parametrize(
+    ("call", "peer"),
+    [
+        ("rbeta(2, 8)", stats.beta(2, 8)),
+        ("rnorm(0.5, 2)", stats.norm(0.5, 2)),
+        ("runif(0, 3)", stats.uniform(0, 3)),
+        ("rnorm(5, 2, n = 1000)", stats.norm(5, 2)),
+    ],
+)
+def test_a_first_argument_that_cannot_count_the_draws_is_a_parameter(load, call, peer):
+    assert_allclose(quantiles(load(f'name,dist\np,"{call}"')), peer.ppf(AT))
 
 
 @pytest.mark.parametrize(

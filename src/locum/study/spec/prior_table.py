@@ -93,7 +93,8 @@ WORDS = {
     "probabilities": "the probability of each value",
 }
 CALL = re.compile(r"([^(]+)\((.*)\)")  # as in "Beta(2, 8)" or "rgamma(n, shape = 2, rate = 3)"
-DRAW_COUNT = re.compile(r"n(?!cp)\w*( ?=.*)?")  # an argument of R's rbeta and the like
+# The number of draws, which R's rbeta and the like take first: by a name, or as a whole number.
+NAMED_COUNT, COUNT = re.compile(r"(?i)n(?!cp)[\w.]*( ?=.*)?"), re.compile(r"[1-9]\d*(e\+?\d+)?L?")
 GREEK = {"α": "alpha", "β": "beta", "μ": "mu", "σ": "sigma"}
 ARGUMENTS = {"low", "high", "mean", "sd", "value", "level", *FAMILY_KEYS}
 ARGUMENTS |= {name for names in SYNONYMS.values() for name in names}
@@ -230,8 +231,7 @@ def _arguments(text: str, family: str) -> Keys:
     keys: Keys = {}
     parts = [part.strip() for part in text.split(";" if ";" in text else ",")]
     if family.casefold().startswith("r"):
-        is_counted = len(parts) > 2 and parts[0].isdecimal()
-        parts = [part for part in parts[is_counted:] if not DRAW_COUNT.fullmatch(part)]
+        parts = _without_count(parts, family)
     numbers = [part.rpartition("=")[2].strip() for part in parts]
     for position, (part, number) in enumerate(zip(parts, numbers, strict=True), 1):
         name = part.rpartition("=")[0].strip().casefold() or f"param{position}"
@@ -242,6 +242,21 @@ def _arguments(text: str, family: str) -> Keys:
             raise InputError(f"{name} is given twice. Remove one.")
         keys[name] = _number(number, numbers)
     return keys
+
+
+def _without_count(parts: list[str], family: str) -> list[str]:
+    """The arguments of a call such as `rnorm(1000, 5, 2)`, less the number of draws."""
+    rest = [part for part in parts if not NAMED_COUNT.fullmatch(part)]
+    if len(rest) < len(parts) or not COUNT.fullmatch(parts[0]):
+        return rest
+    if len(parts) > 2:
+        return parts[1:]
+    if family_named(family) == "beta":  # R has no default for either shape, so these are the two
+        return parts
+    raise InputError(
+        f"{parts[0]} could be the number of draws, which {family} takes first in R, or a parameter "
+        'of the distribution. Name every parameter, as in "normal(mean = 5, sd = 1)".'
+    )
 
 
 def _number(text: str, others: Sequence[str]) -> float:
