@@ -98,19 +98,15 @@ def has_ended():
 
 @pytest.fixture(scope="session")
 def untitled_axes():
-    """The axes of an outline that do not show a title with its unit, as in "Age (years)".
-
-    With `units=False`, for a study that leaves some out, a title alone will do.
-    """
+    """The axes of an outline that do not show a title with its unit, as in "Age (years)"."""
     from locum.report.figures import FULL_TEXT, NAMED_ROWS
 
-    def is_titled(axis, units):
+    def is_titled(axis):
         title, texts = axis.label.get_text(), [*axis.figure.artists, *axis.axes.texts]
         shown = {text.get_text() for text in texts} | {text.get_gid() for text in texts}
-        pattern = r"\S.* \(.+\)" if units else r"\S.*"
-        return re.fullmatch(pattern, title) and shown & {title, FULL_TEXT + title}
+        return re.fullmatch(r"\S.* \(.+\)", title) and shown & {title, FULL_TEXT + title}
 
-    def find(outline, units=True):
+    def find(outline):
         return [
             (each.number, section.heading, axis.axis_name, axis.label.get_text())
             for chapter in outline.chapters
@@ -119,7 +115,7 @@ def untitled_axes():
             for figure in getattr(each.block, "figures", ())
             for axes in figure.axes
             for axis in (axes.xaxis, axes.yaxis)
-            if not (axis.get_gid() == NAMED_ROWS or is_titled(axis, units))
+            if not (axis.get_gid() == NAMED_ROWS or is_titled(axis))
         ]
 
     return find

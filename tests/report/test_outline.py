@@ -17,7 +17,7 @@ from locum.report.outline import APPENDIX, PAPER, VERDICT, Contents, outline_of
 from locum.report.page import render_page
 from locum.report.references import REFERENCES
 from locum.report.stored_result import StoredResult
-from locum.report.terms import Terms
+from locum.report.terms import NO_UNIT, Terms
 from locum.report.verdict import Words
 from locum.study.publishing import read_outline
 from locum.study.results import ResultsFolder
@@ -127,12 +127,11 @@ def test_every_axis_has_a_title_and_the_user_s_unit(outline, untitled_axes):
     assert untitled_axes(outline) == []
     titles = {axis.label.get_text() for axis in axes_of(outline)}
     assert {"Age (years)", "Cases (per 1,000)", "_Cure ($ to $)"} <= titles
+    assert not [title for title in titles if NO_UNIT in title]
 
 
-def test_an_axis_whose_unit_was_not_given_has_its_name_alone(analysed, awkward, untitled_axes):
-    outline = outline_in(analysed[0].out)
-    assert untitled_axes(outline, units=False) == []
-    assert set(awkward) <= {axis.label.get_text() for axis in axes_of(outline)}
+def test_every_axis_of_a_study_without_units_has_a_title(analysed, untitled_axes):
+    assert untitled_axes(outline_in(analysed[0].out)) == []
 
 
 @pytest.mark.parametrize("title", ["", "Age"])
@@ -151,7 +150,7 @@ def test_results_of_the_release_open_with_titled_axes(tmp_path, untitled_axes):
     outline = outline_in(shutil.copytree(stored, tmp_path / "out"))
     commands = {chapter.name for chapter in outline.chapters if chapter.part == APPENDIX}
     assert commands == {"calibrate", "optimize", "emulate", "psa", "cea", "versions"}
-    assert untitled_axes(outline, units=False) == []
+    assert untitled_axes(outline) == []
 
 
 def test_the_page_has_labels_for_names_and_they_stay_text(worded):

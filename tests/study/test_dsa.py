@@ -181,7 +181,7 @@ def test_the_report_has_each_section_and_no_icer_bar_across_quadrants(finished, 
     outline = read_outline(ResultsFolder(finished / "results"), "A title")
     sections = {s.name: s for chapter in outline.chapters for s in chapter.sections}
     assert {"ranges", "base_case", "one_way", "thresholds", "two_way", "ends"} <= sections.keys()
-    assert untitled_axes(outline, units=False) == []
+    assert untitled_axes(outline) == []
     figures = [each.block for each in sections["one_way"].blocks if each.block.kind == "figure"]
     titles = [block.figures[0].axes[0].get_xlabel().split(" (")[0] for block in figures]
     assert titles == ["Incremental net benefit", "ICER", "Incremental net benefit"]

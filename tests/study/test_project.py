@@ -153,7 +153,7 @@ def test_the_report_has_tables_and_fan_charts_in_the_users_words(finished, untit
     )
     (chapter,) = (each for each in outline.chapters if each.name == "results")
     levels, differences = ([each.block for each in s.blocks] for s in chapter.sections)
-    assert untitled_axes(outline, units=False) == []
+    assert untitled_axes(outline) == []
     assert sum(isinstance(each, FigureBlock) for each in levels + differences) == 3
     row = differences[2].rows[7]
     exact = of(finished[1].tables["differences"], "vaccine").iloc[7]

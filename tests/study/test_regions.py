@@ -205,7 +205,7 @@ def test_later_analyses_read_each_region_s_draws(finished):
 
 def test_the_report_shows_every_region_by_its_label(finished, untitled_axes):
     outline = read_outline(ResultsFolder(finished.folder / "results"), "Regions")
-    assert untitled_axes(outline, units=False) == []
+    assert untitled_axes(outline) == []
     (chapter,) = (each for each in outline.chapters if each.name == "fit")
     blocks = [each.block for section in chapter.sections for each in section.blocks]
     posteriors, fits = (block.rows for block in blocks if block.kind == "table")

@@ -259,9 +259,7 @@ def thinned(rows: np.ndarray, limit: int = MAX_RUNS_SHOWN) -> np.ndarray:
 
 
 def _on_scale(title: str, log: bool) -> str:
-    if not (log and title):
-        return title
-    return f"{title[:-1]}, log scale)" if title.endswith(")") else f"{title} (log scale)"
+    return f"{title.removesuffix(')')}, log scale)" if log and title else title
 
 
 def _labels(values: Vector) -> list[str]:

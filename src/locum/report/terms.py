@@ -10,6 +10,7 @@ from typing import Any, Self
 from locum.report.wording import MISSING, amount
 
 SHARED_UNITS = ("currency", "effect", "per")  # the keys of `[units]` that name no input or output
+NO_UNIT = "model units"  # on the axis of an input or an output whose unit was not given
 UNITLESS = ("", "no unit", "none")  # which a table does not print
 COUNTABLE = re.compile(r"(.*(?:LY|[Yy]ear|[Dd]ay))s?")  # effects whose plural we know
 NAME_OR_QUOTED = re.compile(
@@ -83,7 +84,7 @@ class Terms:
         return self.units.get(f"{output}.target") or self.unit(output)
 
     def heading(self, name: str) -> str:
-        """As `axis`, for a table, where a unit such as "none" is left out."""
+        """As `axis`, for a table, where a unit that was not given is left out."""
         return self.headings([name])[0]
 
     def headings(self, names: Iterable[str]) -> list[str]:
@@ -145,8 +146,7 @@ class Terms:
 
 
 def titled(quantity: str, unit: str) -> str:
-    """The quantity stands alone if the user gave it no unit."""
-    return f"{quantity} ({unit})" if unit else quantity
+    return f"{quantity} ({unit or NO_UNIT})"
 
 
 def matches(name: str, pattern: str) -> bool:

@@ -311,12 +311,12 @@ def _write_name(axes: Axes, index: int, title: str, cell: float) -> None:
     """On the diagonal: up to four lines that break after underscores and spaces, then the unit."""
     size = min(TEXT_SIZE, cell / LETTERS_IN_CELL / LETTER_WIDTH)
     letters, lines = letters_in(cell - 2, size), [""]
-    name, *unit = re.split(r" (?=\([^(]*$)", title)
+    name, _, unit = title.rpartition(" (")
     for word in re.split("(?<=[_ ])", name):
         if lines[-1] and len((lines[-1] + word).rstrip()) > letters and len(lines) < 4:
             lines.append("")
         lines[-1] += word
-    lines = [*map(str.rstrip, lines), *unit]
+    lines = [*map(str.rstrip, lines), f"({unit}"]
     for row, words in enumerate(lines):
         level = 0.5 - index - (4 + 12 * row - 6 * (len(lines) - 1)) / cell
         text = axes.text(index + 0.5, level, shortened(words, letters + 1), ha="center", size=size)

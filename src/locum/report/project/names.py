@@ -50,7 +50,7 @@ class Names:
         return usual.get(parts[0]) or terms.unit(parts[0])
 
     def heading(self, name: str) -> str:
-        return titled(self.label(name), self.unit(name))
+        return titled(self.label(name), unit) if (unit := self.unit(name)) else self.label(name)
 
     def outcome(self, name: str) -> str:
         """An output's name without its place in a series, and without its strategy."""
