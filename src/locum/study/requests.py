@@ -26,7 +26,8 @@ def options_mark(study: Definition, analysis: Analysis, flags: Mapping[str, Any]
     assert analysis.keys is not None
     keys = study.keys.get(analysis.name, analysis.keys())
     keys = with_flags(keys, {name: x for name, x in flags.items() if name not in LEFT_OUT})
-    model = study.own_simulators.get(analysis.name, study.simulator)
+    owner = analysis.model_from or ("psa" if getattr(keys, "model", "") == "psa" else analysis.name)
+    model = study.own_simulators.get(owner, study.simulator)
     calling = [[each.stochastic, each.seeds] for each in (study.simulator, model)]
     starts = {
         each.names[0]: [each.start, each.stage]
@@ -34,7 +35,8 @@ def options_mark(study: Definition, analysis: Analysis, flags: Mapping[str, Any]
         if (each.start, each.stage) != (None, None)
     }
     own = keys.model_dump(exclude=LEFT_OUT, exclude_defaults=True)
-    if hasattr(keys, "emulator") and study.network and study.network != USUAL_NETWORK:
+    # In every analysis, since one may fit a network by another's keys, as `scenarios` does.
+    if study.network and study.network != USUAL_NETWORK:
         own["network"] = study.network.record
     return digest([own, calling, getattr(model, "per_strategy", False), starts])
 

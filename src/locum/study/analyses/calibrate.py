@@ -130,8 +130,11 @@ def fitting_problem(definition: Definition) -> tuple[Domain, Targets]:
 
 
 def fitting_premises(definition: Definition) -> Premises:
-    settings = tuple(definition.targets.settings) if definition.targets else ()
-    return Premises(definition.space.for_calibration(settings), definition.targets)
+    targets = definition.targets
+    domain = definition.space.for_calibration(tuple(targets.settings) if targets else ())
+    # x is no part of the targets' identity, but a discrepancy and real chance both run along it.
+    keys = {"the x of the targets": targets.x} if targets and np.isfinite(targets.x).any() else {}
+    return Premises(domain, targets, keys=keys)
 
 
 def _contents() -> "Contents":

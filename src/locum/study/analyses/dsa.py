@@ -310,6 +310,8 @@ def _premises(definition: Definition) -> Premises:
             definition.per_strategy,
         ],
     }
+    if whole := [each.names[0] for each in definition.space.parameters if each.integer]:
+        rests_on["the whole-number parameters"] = whole  # a fixed one's distribution does not say
     return Premises(definition.space.for_psa(), strategies=psa.strategies, keys=rests_on)
 
 

@@ -235,6 +235,9 @@ def calibration_premises(study: Definition) -> dict[str, Any]:
         model = model_of(own, simulator_of(own), 0)
         assert fit.targets is not None
         premises[f"the targets of {name}"] = [fit.targets.identity(), own.renaming(own.needs)]
+        premises |= {f"{words} of {name}": value for words, value in fit.keys.items()}
+        if own.simulator.chance == "real":
+            premises["the kind of chance"] = own.simulator.chance
         premises[f"the model of {name}"] = [model.name, model.fingerprint, table and table.stored()]
         premises[f"the inputs of {name}"] = [
             {
