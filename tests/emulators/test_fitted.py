@@ -147,6 +147,39 @@ def test_one_row_of_a_frame_is_matched_by_name():
     assert emulator.predict(pd.Series([0.2, 0.9])).mean == pytest.approx([0.2])
 
 
+def test_a_row_with_a_misspelt_label_is_not_read_by_position():
+    runs = pd.DataFrame(np.random.default_rng(0).random((20, 2)), columns=["age", "dose"])
+    with pytest.raises(InputError, match="age"):
+        fit_emulator(runs, runs["age"], "plain-linear").predict(pd.Series({"dose": 1, "Age": 0}))
+
+
+def test_a_column_of_points_is_not_taken_for_a_row():
+    runs = pd.DataFrame(np.linspace(0, 1, 9))  # its column is 0, as is a Series's first label
+    emulator = fit_emulator(runs, 2 * runs[0], "plain-linear")
+    assert emulator.predict(runs[0]).mean == pytest.approx(2 * runs[0].to_numpy())
+
+
+def test_columns_of_one_name_are_read_only_in_the_order_of_the_fit():
+    runs = pd.DataFrame(np.random.default_rng(0).random((20, 3)), columns=["a", "a", "b"])
+    y = runs.to_numpy() @ [1, 2, 3]
+    emulator = fit_emulator(runs, y, "plain-linear")
+    assert emulator.predict(runs).mean == pytest.approx(y)
+    for other in (runs.iloc[:, ::-1], runs.iloc[:, 1:]):
+        with pytest.raises(InputError, match='"a"'):
+            emulator.predict(other)
+
+
+@pytest.mark.parametrize("family", ["gp", "linear"])
+def test_outputs_are_fitted_rightly_at_any_size_or_refused(family):
+    x = np.linspace(0, 1, 12)
+    for size in (1e-139, 1e79):
+        mean = fit_emulator(x, size * np.exp(x), family).predict([0.5]).mean
+        assert mean / size == pytest.approx([np.exp(0.5)], rel=1e-3)
+    for size in (1e-200, 1e100, -1e200):
+        with pytest.raises(InputError, match="y1"):
+            fit_emulator(x, size * np.exp(x), family)
+
+
 def test_runs_at_a_single_point_give_their_mean_and_a_finite_sd():
     found = fit_emulator(np.ones((5, 2)), np.arange(5.0)).predict(np.ones((1, 2)))
     assert found.mean == pytest.approx([2], rel=0.3) and np.isfinite(found.sd).all()

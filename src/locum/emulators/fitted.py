@@ -29,6 +29,9 @@ FORMAT = 2
 LATER_ARRAYS = re.compile(r"_(activation|links|precision|seeds|level_\d+)$")
 MIN_RUNS = 3  # two runs to fit, and one to leave out
 RANGE_MARGIN = 0.05  # share of the runs' range beyond which a prediction is an extrapolation
+# Of an output's largest value. Below the first its variance underflows, and the second stays under
+# the cap on predictions, exp(`transforms.MAX_EXPONENT`).
+MIN_OUTPUT_SIZE, MAX_OUTPUT_SIZE = 1e-140, 1e80
 
 
 @dataclass(frozen=True)
@@ -127,22 +130,11 @@ class FittedEmulator:
         write_bytes(buffer.getvalue(), Path(path))
 
     def _points(self, X: Any) -> Matrix:
-        if _is_series(X) and {*map(input_of, self.input_names)} <= {*map(str, X.index)}:
+        if _is_series(X) and {*map(input_of, self.input_names)} & set(X.index):
             X = X.to_frame().T  # one row of a frame
         unnamed = self.input_names == _numbered("x", len(self.input_names))
         if _is_frame(X) and (not unnamed or set(self.input_names) <= set(X.columns)):
-            X = X.rename(columns=str)
-            for name, own in categories_in(self.input_names).items():
-                if name in X.columns:
-                    with located(f'X, column "{name}"'):
-                        given = [require_value(each, list(own.values())) for each in X[name]]
-                    X = X.assign(**{c: [x == value for x in given] for c, value in own.items()})
-            for name in self.input_names:
-                if name not in X.columns:
-                    raise InputError(
-                        f'X has no column "{input_of(name)}". {did_you_mean(name, X.columns)}'
-                    )
-            X = X[list(self.input_names)]
+            X = self._input_columns(X.rename(columns=str))
         points, _ = _matrix(X, "X")
         if np.ndim(X) == 1 and len(self.input_names) > 1:
             points = points.T
@@ -152,6 +144,40 @@ class FittedEmulator:
                 f"{len(self.input_names)}. Give a column for each input."
             )
         return points
+
+    def _input_columns(self, frame: Any) -> Any:
+        """The frame's column for each input, in the order of the fit."""
+        if tuple(frame.columns) == self.input_names:
+            return frame
+        for name, own in categories_in(self.input_names).items():
+            if name in frame.columns:
+                with located(f'X, column "{name}"'):
+                    given = [require_value(each, list(own.values())) for each in frame[name]]
+                frame = frame.assign(**{c: [x == value for x in given] for c, value in own.items()})
+        columns = list(frame.columns)
+        for name in self.input_names:
+            if name not in columns:
+                raise InputError(
+                    f'X has no column "{input_of(name)}". {did_you_mean(name, columns)}'
+                )
+            if max(columns.count(name), self.input_names.count(name)) > 1:
+                raise InputError(
+                    f'X cannot be matched by name, since more than one column is called "{name}". '
+                    f"Give just these columns, in this order: {listed(self.input_names, 30)}."
+                )
+        return frame[list(self.input_names)]
+
+
+def require_moderate(outputs: Matrix, names: Sequence[str]) -> None:
+    """Refuse an output that varies, and whose size is beyond the arithmetic of a fit."""
+    for name, values in zip(names, outputs.T, strict=True):
+        size = np.abs(values).max()
+        if values.min() < values.max() and not MIN_OUTPUT_SIZE <= size <= MAX_OUTPUT_SIZE:
+            raise InputError(
+                f'The output "{name}" reaches a size of {size:.3g}, and an emulator needs that to '
+                f"lie between {MIN_OUTPUT_SIZE:g} and {MAX_OUTPUT_SIZE:g}. Change its units, take "
+                "its logarithm, or leave it out."
+            )
 
 
 def fit_emulator(
@@ -184,6 +210,7 @@ def fit_emulator(
         )
     if len(points) < MIN_RUNS:
         raise InputError(f"An emulator needs {MIN_RUNS} runs or more; X has {len(points)}.")
+    require_moderate(outputs, output_names)
     most = chosen.max_runs
     if most and len(points) > most and len(np.unique(points, axis=0)) > most:
         warnings.warn(

@@ -18,7 +18,7 @@ from locum.designs import candidates as between
 from locum.designs.refining import ErrorMeasures, local_misfit, noise_share, resampling_range
 from locum.emulators.emulator import Emulator, Hints, per_output
 from locum.emulators.families import family_named
-from locum.emulators.fitted import FittedEmulator
+from locum.emulators.fitted import FittedEmulator, require_moderate
 from locum.emulators.gp.fitting import fit_gp
 from locum.emulators.gp.model import GaussianProcess
 from locum.emulators.sampling import Sampling
@@ -297,6 +297,7 @@ def fit_emulation(
     failure_region: FailureRegion,
     widening: Vector,
 ) -> EmulationFit:
+    require_moderate(training.values, training.names)
     resolution, sampling = _resolution(problem, training), _sampling(problem, training)
     gp = fit_gp(training.points, training.values, resolution=resolution, sampling=sampling)
     return EmulationFit(problem, training, failure_region, gp, widening)

@@ -115,7 +115,10 @@ def _too_few_runs(
 ) -> LocumError:
     few = f"{len(training)} usable run(s) in the domain are too few to fit."
     if len(training.failed):
-        advice = f"{len(training.failed)} gave no finite outputs; `locum export` shows them."
+        advice = (
+            f"{len(training.failed)} gave an output that is missing, infinite or too large to fit; "
+            "`locum export` shows them."
+        )
     elif method.problem.individuals and not from_table:  # either budget may have stopped it
         return LocumError(f"{few} {advice}")
     elif not from_table and (runs.steps >= 0).sum() < method.budget:
