@@ -251,3 +251,20 @@ def test_a_better_run_made_after_the_search_withdraws_trust(study):
     assert failed(made.optimize(method="residual")) == ["other minima"]
     again = made.optimize(method="residual", seed=2)
     assert again.trusted and again.best.a[0] == pytest.approx(0.97, abs=0.002)
+
+
+def test_with_noise_only_a_later_run_that_luck_cannot_explain_withdraws_trust(study):
+    def narrow_well(x, seed):
+        noise = np.random.default_rng(seed).normal(0, 0.015, 2)
+        outside = abs(x["a"] - 0.97) > 0.002
+        return {"y": outside * (x["a"] - 0.2) + noise[0], "z": outside * (x["a"] - 0.8) + noise[1]}
+
+    table = pd.DataFrame({"name": ["y", "z"], "value": 0.0, "se": 0.3})
+    made = study({"python": narrow_well, "stochastic": True}, {"a": RANGES["a"]}, table)
+    assert made.optimize(method="residual").trusted
+    made.run(at=pd.DataFrame({"a": np.linspace(0.45, 0.55, 20)}))
+    assert made.optimize(method="residual").trusted
+    made.run(at=pd.DataFrame({"a": [0.97]}))
+    assert failed(made.optimize(method="residual")) == ["other minima"]
+    again = made.optimize(method="residual", seed=2)
+    assert again.trusted and again.best.a[0] == pytest.approx(0.97, abs=0.002)

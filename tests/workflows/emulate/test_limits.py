@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from locum import Study
+from locum.problem.errors import InputError
 
 UNIT = {"low": 0, "high": 1}
 
@@ -77,3 +78,29 @@ def test_a_table_is_not_trusted_if_the_fit_misses_a_mean_of_replicates(study, sp
     found = made.emulate(emulator="gp", tolerance=0.5)
     checks = {check["name"]: check["passed"] for check in found.summary["checks"]}
     assert found.trusted == checks["left-out runs"] == trusted
+
+
+def test_a_noisy_best_setting_loses_trust_once_later_runs_show_a_better_one(study):
+    def model(p, seed):
+        noise = np.random.default_rng(seed).normal(0, [0.05, 0.3])
+        return {"y": p["n"] + noise[0], "cost": p["n"] + noise[1]}
+
+    rounds = {"n": {"low": 1, "high": 5, "integer": True}}
+    made = study({"python": model, "stochastic": True}, settings=rounds)
+    keys = {"emulator": "gp", "tolerance": 0.5, "maximize": "y", "at_most": {"cost": 4.06}}
+
+    def emulated(**changed):
+        found = made.emulate(**keys | changed)
+        return found.best.set_index("name")["value"]["n"], found.trusted
+
+    assert emulated() == (3, True)  # too few runs to show that 4 keeps to the limit
+    made.run(at=pd.DataFrame({"n": [4] * 400}))
+    assert emulated() == (3, False)
+    assert emulated(tolerance=0.51) == (4, True)
+
+
+def test_an_output_too_large_to_fit_is_named(study):
+    made = study(lambda p: {"y": p["x"], "odds": 1e90 * (1 + p["x"])}, settings={"x": UNIT})
+    with pytest.raises(InputError, match="odds"):
+        made.emulate()
+    assert made.emulate(emulator="gp", tolerance={"y": 0.01}).trusted

@@ -241,8 +241,8 @@ def goal_check(best: BestSetting, noisy: bool, advice: str) -> Check:
     name = "best setting"
     if best.shortfall:
         found = (
-            "The setting shown is the best that was run, but the emulator finds one that is better "
-            f"by {best.shortfall:.3g}, which no run has confirmed."
+            "The model was run at the setting shown, but the emulator finds one that is better "
+            f"by {best.shortfall:.3g}, which has not been confirmed."
         )
         return Check(name, False, f"{found} {advice}")
     if best.confirmed:

@@ -78,12 +78,14 @@ def _shortfall(fit: EmulationFit, best_run: Vector, mean: Vector) -> float:
     """`mean` is the prediction at the emulator's best setting.
 
     Without noise, any run within the limits may be the best one. If the budget or the rounds ended
-    before a run at the emulator's best was confirmed, that is merely a run of the design.
+    before a run at the emulator's best was confirmed, that is merely a run of the design. With
+    noise only one setting is confirmed, and later runs may show that a better one keeps the limits.
     """
     goal, names = _goal(fit), fit.training.names
-    if fit.problem.noisy or goal.breach(mean, np.zeros_like(mean), names) > 0:
+    if goal.breach(mean, np.zeros_like(mean), names) > 0:
         return 0.0
-    gap = float(goal.merit(mean, names) - goal.merit(_mean_at(fit.training, best_run), names))
+    at_run = fit.gp_emulator.predict(best_run[None]).mean[0]  # which is free of the runs' noise
+    gap = float(goal.merit(mean, names) - goal.merit(at_run, names))
     return gap if gap > fit.tolerance[names.index(goal.output)] else 0.0
 
 

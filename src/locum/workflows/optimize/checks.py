@@ -36,7 +36,7 @@ class BestPoint:
     minima: list[float]  # where each descent ended
     expected_decrease: float  # what a step nearby might still save
     nearest_failure: float  # in ranges
-    least_loss: float  # of any run, even one made after the search; infinite with noise
+    least_loss: float  # of any run, even one made after the search; with noise, an upper bound
     size: int | None = None  # of each of those runs, if locum chose it
 
     @cached_property
@@ -177,9 +177,10 @@ def _other_minima(point: BestPoint, advice: str) -> Check:
     if point.met:
         return Check(name, True, "The targets are met, so no other minimum is noticeably lower.")
     if point.loss - point.least_loss > point.negligible_decrease:
+        at_most = " at most, allowing for its noise" if point.objective.noisy else ""
         found = (
-            f"A run made since the search ended has a loss of {point.least_loss:.4g}, against "
-            f"{point.loss:.4g} for the fit shown."
+            f"A run made since the search ended has a loss of {point.least_loss:.4g}{at_most}, "
+            f"against {point.loss:.4g} for the fit shown."
         )
         return Check(name, False, f"{found} {advice}")
     discrete = point.objective.domain.prior.discrete

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from scipy.special import stdtrit
 
 from locum.optimizers.cell_search import MAX_CELLS, Cell
 from locum.optimizers.least_squares.gauss_newton import GaussNewton
@@ -16,7 +17,7 @@ from locum.optimizers.least_squares.residual import (
     model_at,
 )
 from locum.optimizers.search import Trials
-from locum.problem.arrays import Matrix, Vector
+from locum.problem.arrays import Mask, Matrix, Vector
 from locum.problem.categories import categories_in, declared
 from locum.problem.errors import LocumError, listed
 from locum.problem.individuals import size_span
@@ -38,6 +39,7 @@ MAX_VALIDATION_Z = 3  # the customary three standard errors
 BOUND_TOLERANCE = 1e-3  # of a range, within which a parameter counts as on its bound
 NEARBY = FIRST_RADIUS / 10  # of a range: the longest step that the check of better points tries
 SLOPE_DRAWS = 5  # of the uncertain slopes; their median keeps one wild draw from deciding
+FALSE_ALARM = 0.001  # the chance that luck alone makes some later run look better than the fit
 
 
 def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generator) -> Result:
@@ -66,7 +68,7 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
         minima=state.all_minima,
         expected_decrease=min(decrease, float(objective.loss(residuals))),
         nearest_failure=nearest_failure,
-        least_loss=np.inf if objective.noisy else float(trials.losses.min()),
+        least_loss=_least_loss(record, good),
         size=int(record.sizes[used][0]) if objective.individuals else None,
     )
 
@@ -100,6 +102,23 @@ def _best_row(method: Optimize, state: SearchState, record: TrialTable, stopped:
     if state.best is not None and (objective.noisy or stopped == CONVERGED):
         return record.first.get(np.array(state.best).tobytes(), least)
     return method.fitted_row(state, record) if objective.individuals else least
+
+
+def _least_loss(record: TrialTable, confirming: Mask) -> float:
+    """The least loss that some trial surely has.
+
+    With noise, the search has already weighed the trials before the confirming ones. Each later one
+    has its residuals enlarged by a t interval, with the noise that the confirming trials showed.
+    """
+    objective, trials, rows = record.objective, record.trials, np.flatnonzero(confirming)
+    if not objective.noisy:
+        return float(trials.losses.min())
+    if len(rows) < 2 or not len(later := np.arange(rows[-1] + 1, len(trials))):
+        return np.inf
+    relative_variance = record.sizes[rows[0]] / record.sizes[later, None] + 1 / len(rows)
+    sd = trials.residuals[rows].std(axis=0, ddof=1) * np.sqrt(relative_variance)
+    luck = -stdtrit(len(rows) - 1, FALSE_ALARM / len(later)) * sd
+    return float(objective.loss(np.abs(trials.residuals[later]) + luck).min())
 
 
 def _around(
