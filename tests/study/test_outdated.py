@@ -105,3 +105,16 @@ def test_a_psa_warns_that_its_posterior_was_edited(folder):
     assert not warns()
     (draws + 0.1).to_csv(folder / "results/calibrate/posterior.csv", index=False)
     assert warns()
+
+
+def test_a_threshold_is_sought_again_when_its_parameter_becomes_a_whole_number(tmp_path):
+    def simulate(x):
+        return {"cost_old": 0, "effect_old": 0, "cost_new": 10 * x["rounds"], "effect_new": 0.55}
+
+    def threshold(integer):
+        rounds = {"rounds": {"value": 4, "range": [2, 9], "integer": integer}}
+        psa = {"strategies": ["old", "new"], "wtp": [100]}
+        study = locum.Study(simulate, rounds, psa=psa, out=tmp_path, quiet=True)
+        return study.dsa().tables["thresholds"].value.item()
+
+    assert [threshold(False), threshold(True)] == pytest.approx([5.5, 6])

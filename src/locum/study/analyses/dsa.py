@@ -165,7 +165,7 @@ def prepare(definition: Definition, keys: DsaKeys, options: Options) -> Setup:
             )
         model = seeds, definition.per_strategy, psa.harm, keys.points
         design = Design(domain, base, ranges, pairs, psa.strategies, questions.wtp, *model, size)
-        identity = {
+        identity: dict[str, Any] = {
             "strategies": psa.strategies,
             "model": model,
             "wtp": questions.wtp,
@@ -174,6 +174,7 @@ def prepare(definition: Definition, keys: DsaKeys, options: Options) -> Setup:
             "ranges": [[name, each.low, each.high] for name, each in ranges.items()],
             "pairs": pairs,
         } | ({"size": size} if size else {})
+        identity |= {"whole": whole} if (whole := _fixed_whole(definition)) else {}
         method, left = DeterministicAnalysis(design), budget
         # A failed run that is retried may call for more runs, after a job has ended for good.
         for attempt in count():
@@ -221,6 +222,11 @@ def _questions(definition: Definition, keys: DsaKeys) -> Questions:
 
 def _stated(definition: Definition) -> dict[str, Ends]:
     return {name: note.range for name, note in definition.notes.items() if note.range}
+
+
+def _fixed_whole(definition: Definition) -> list[str]:
+    """The fixed parameters that are whole numbers. Any other's distribution says that it is one."""
+    return [each.names[0] for each in definition.space.parameters if each.fixed and each.integer]
 
 
 def _pairs(keys: DsaKeys) -> list[tuple[str, str]]:
@@ -310,8 +316,8 @@ def _premises(definition: Definition) -> Premises:
             definition.per_strategy,
         ],
     }
-    if whole := [each.names[0] for each in definition.space.parameters if each.integer]:
-        rests_on["the whole-number parameters"] = whole  # a fixed one's distribution does not say
+    if whole := _fixed_whole(definition):
+        rests_on["the whole-number parameters"] = whole
     return Premises(definition.space.for_psa(), strategies=psa.strategies, keys=rests_on)
 
 
