@@ -33,6 +33,12 @@ def test_a_result_opens_with_its_verdict_and_shows_names_as_text(analysed, awkwa
     assert result.summary["software"]["numpy"] == np.__version__
 
 
+def test_a_decision_is_stated_once(analysed):
+    result = analysed[1]["cea"]
+    stated = [" ".join(each["sentence"].split()) for each in result.summary["decisions"]]
+    assert stated and [text_of(result).count(each) for each in stated] == [1] * len(stated)
+
+
 def test_a_long_table_is_cut_and_says_so(analysed, numbers_in):
     draws = pd.DataFrame(np.random.default_rng(0).random((50, 99)))
     html = replace(analysed[1]["calibrate"], draws=draws)._repr_html_()

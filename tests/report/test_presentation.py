@@ -5,9 +5,13 @@ import pytest
 from matplotlib.textpath import TextPath
 
 from locum.problem.errors import never_zero
+from locum.report.calibrate.parameters import parameters_section
 from locum.report.decision.plane import _place_names
 from locum.report.dsa.base_case import _base_cell
 from locum.report.figures import PAGE_WIDTH, grid, report_style
+from locum.report.scenarios.tables import definitions_section
+from locum.report.stored_result import StoredResult
+from locum.report.terms import Terms
 from locum.report.wording import Printed, exact, fixed_or_small, some_of
 from locum.report.workbook import _format_of
 
@@ -52,3 +56,15 @@ def test_a_strategys_name_ends_within_the_figure(name):
         width = TextPath((0, 0), name, size=text.get_size()).get_extents().x1
         assert text.get_text() == name
         assert text.get_ha() == "right" or start + width <= PAGE_WIDTH
+
+
+def test_a_categorys_values_take_their_labels_in_a_scenario_and_in_the_posterior(tmp_path):
+    (tmp_path / "probabilities.csv").write_text(
+        "parameter,value,prior_probability,probability\ncurve,wb,0.5,0.9\ncurve,gz,0.5,0.1\n"
+    )
+    change = {"name": "other", "share": None, "set": [{"input": "c", "base": "wb", "value": "gz"}]}
+    change |= dict.fromkeys(["own_model", "own_targets", "recalibrate"], False)
+    terms = Terms(labels={"wb": "Weibull", "gz": "Gompertz"})
+    result = StoredResult(tmp_path, {"scenarios": [change]}, terms=terms)
+    assert definitions_section(result).blocks[0].rows[0][2:] == ["Weibull", "Gompertz"]
+    assert [row[1] for row in parameters_section(result).blocks[0].rows] == ["Weibull", "Gompertz"]

@@ -83,8 +83,7 @@ def decision_html(
         "ICER": list(map(amount, icer.icer)),
         "Status": list(icer.status),
     }
-    blocks: list[Block] = [Paragraph(each["sentence"]) for each in summary["decisions"]]
-    blocks += [TableBlock.of(caption, columns)] if len(icer) else []
+    blocks: list[Block] = [TableBlock.of(caption, columns)] if len(icer) else []
     if len(gains := intervals[intervals.quantity == "incremental_net_benefit"].dropna()):
         caption = f"Incremental net benefit over {summary['reference']}, in .intervals."
         if len(gains) > MAX_ROWS:

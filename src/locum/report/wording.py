@@ -62,6 +62,8 @@ def decimals_of(values: Iterable[float]) -> int:
 
 def rounded_up(error: float) -> str:
     """To two digits, so that "at most" stays true."""
+    if not math.isfinite(error):
+        return MISSING
     decimals = 1 - math.floor(math.log10(error or 1))
     return fixed(math.ceil(error * 10.0**decimals) / 10.0**decimals, max(decimals, 0))
 

@@ -103,7 +103,7 @@ def _ordered_draws(analysis: StoredResult) -> Columns | None:
 def _probabilities_table(table: Columns) -> TableBlock:
     columns: dict[str, Sequence[str]] = {
         "Parameter": table.terms.headings(table.text("parameter")),
-        "Value": table.text("value"),
+        "Value": list(map(table.terms.label, table.text("value"))),
         "Prior probability": list(map(percent, table.numbers("prior_probability"))),
         "Posterior probability": list(map(percent, table.numbers("probability"))),
     }

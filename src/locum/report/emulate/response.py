@@ -14,7 +14,7 @@ from locum.report.blocks import Block, FigureBlock, Paragraph, Section, TableBlo
 from locum.report.figures import MAX_ROWS, figure_block, panels, report_style, row_charts, set_title
 from locum.report.marks import BLUE, ORANGE, PALE_BLUE, dot, line, ring, shading
 from locum.report.stored_result import Columns, StoredResult
-from locum.report.wording import interval, number, times
+from locum.report.wording import exact, interval, number, times
 
 MAX_OUTPUTS, MAX_INPUTS = 6, 4  # the lines and columns of panels that fit a printed page
 INDICES = (
@@ -35,7 +35,7 @@ def best_section(analysis: StoredResult) -> Section | None:
         return None
     terms = analysis.terms
     limits = [
-        f"{terms.label(name)} {key.replace('_', ' ')} {number(limit)}"
+        f"{terms.label(name)} {key.replace('_', ' ')} {exact(limit)}"
         for key in ("at_most", "at_least")
         for name, limit in goal[key].items()
     ]
@@ -59,7 +59,8 @@ def best_section(analysis: StoredResult) -> Section | None:
         value, low, high, model = row
         cells = [terms.heading(name), number(value, (high - low) / 4), interval(low, high)]
         if kind == "setting" and name in plausible:
-            settings.append([cells[0], texts[name], ", ".join(map(str, plausible[name]))])
+            others = ", ".join(terms.label(str(each)) for each in plausible[name])
+            settings.append([cells[0], terms.label(texts[name]), others])
         elif kind == "setting":
             settings.append(cells)
         else:

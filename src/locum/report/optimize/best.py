@@ -43,7 +43,7 @@ def best_fit_section(analysis: StoredResult) -> Section | None:
         return None
     blocks: list[Block] = [Paragraph(_loss(summary))]
     if (names := summary.get("categorical")) and (best := analysis.table("best")) is not None:
-        chosen = (f"{analysis.terms.label(name)} is {best.text(name)[0]}" for name in names)
+        chosen = (f"{analysis.terms.label(name)} is {best.labels(name)[0]}" for name in names)
         blocks.append(Paragraph(f"At the best fit, {listed(chosen, len(names))}."))
     if table is None:
         return Section("The best fit", blocks)

@@ -18,6 +18,7 @@ from locum.report.decision.results import (
 )
 from locum.report.scenarios.cases import Case, cases_of, labels_of
 from locum.report.stored_result import StoredResult
+from locum.report.terms import Terms
 from locum.report.verdict import is_trusted
 from locum.report.wording import (
     MISSING,
@@ -45,7 +46,8 @@ def definitions_section(analysis: StoredResult) -> Section | None:
         name = labels[each["name"]]
         name += f" ({100 * each['share']:.3g}% of people)" if each["share"] else ""
         changes = [
-            [terms.heading(c["input"]), *map(_value, (c["base"], c["value"]))] for c in each["set"]
+            [terms.heading(c["input"]), _value(c["base"], terms), _value(c["value"], terms)]
+            for c in each["set"]
         ]
         own = [title for key, title in OWN.items() if each[key]]
         changes += [[title, "The study's", "Its own"] for title in own[:2]]
@@ -55,8 +57,11 @@ def definitions_section(analysis: StoredResult) -> Section | None:
     return Section("Scenarios and subgroups", [TableBlock(caption, header, rows)])
 
 
-def _value(value: float | str) -> str:
-    return distribution_text(value) if isinstance(value, str) else exact(value)
+def _value(value: float | str, terms: Terms) -> str:
+    """Text is a category's value, which may have a label, or else a distribution."""
+    if isinstance(value, str):
+        return terms.labels.get(value, distribution_text(value))
+    return exact(value)
 
 
 def robustness_section(analysis: StoredResult) -> Section | None:
