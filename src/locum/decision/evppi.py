@@ -18,10 +18,10 @@ from locum.decision.net_benefit import net_benefit, ranking
 from locum.decision.samples import Samples
 from locum.decision.smoothing import Basis, SmoothFit, basis_of, fit, missed_variance, shares_kept
 from locum.problem.arrays import Array, Indices, Mask, Matrix, Vector
+from locum.problem.marginals import Z_95
 
 NODES = 4096  # samples on which a change in the value is measured; this bounds the time
 PERTURBATIONS = 12  # opposite pairs of draws of the fit's error, from which its bias is estimated
-Z_95 = 1.96
 # A response is weak if the fit keeps less than this share of the larger coefficient of the two
 # smoothest functions. A coefficient z standard errors from zero keeps about 1 − 1/z², so z < 3.
 SMOOTHEST, MIN_KEPT_SHARE = 2, 0.9
