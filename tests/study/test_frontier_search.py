@@ -148,20 +148,37 @@ def test_an_output_that_is_certain_may_equal_its_limit(tmp_path):
     assert result.trusted and chosen(result) == (3, "new")
 
 
-@pytest.mark.parametrize("seed", [3, 5])
-def test_runs_that_all_miss_a_rare_event_do_not_show_that_its_limit_is_met(tmp_path, seed):
+def search_under_a_chance(tmp_path, happens, chance, seed):
+    """More of the dose is always better, but for the event `over`."""
+
     def risky(x):
-        totals = {
-            "cost": 100 * x["dose"] + 10 * x["x"],
-            "effect": 0.02 * x["dose"] * (1 + 0.1 * x["y"]),
-        }
-        return totals | {"over": float(x["dose"] + 3 * x["x"] > 10)}
+        cost, effect = 100 * x["dose"] + 10 * x["x"], 0.02 * x["dose"] * (1 + 0.1 * x["y"])
+        return {"cost": cost, "effect": effect, "over": float(happens(x))}
 
     parameters = {name: {"distribution": "normal", "mean": 0, "sd": 1} for name in "xy"}
-    keys = {"wtp": 20_000, "at_most": {"over": 0.02}, "reference": {"dose": 0}}
+    keys = {"wtp": 20_000, "at_most": {"over": chance}, "reference": {"dose": 0}}
     own = {"settings": {"dose": SETTINGS["dose"]}, "frontier": keys, "seed": seed}
-    result = locum.Study(risky, parameters, out=tmp_path, quiet=True, **own).frontier(max_runs=160)
-    assert not result.trusted or stats.norm.sf((10 - result.best.dose[0]) / 3) <= 0.02
+    return locum.Study(risky, parameters, out=tmp_path, quiet=True, **own).frontier(max_runs=160)
+
+
+@pytest.mark.parametrize("seed", [3, 5])
+def test_runs_that_all_miss_a_rare_event_do_not_show_that_its_limit_is_met(tmp_path, seed):
+    result = search_under_a_chance(tmp_path, lambda x: x["dose"] + 3 * x["x"] > 10, 0.02, seed)
+    assert not result.trusted
+    assert (stats.norm.sf((10 - result.best.dose) / 3) <= 0.03).all()
+
+
+@pytest.mark.parametrize(("chance", "is_met"), [(0.01, False), (0.5, True)])
+def test_a_limit_on_an_event_that_no_run_met_needs_enough_draws(tmp_path, chance, is_met):
+    result = search_under_a_chance(tmp_path, lambda x: abs(x["x"]) < 0.02, chance, 1)  # 1.6%
+    assert result.best.over[0] == 0
+    failed = [check["name"] for check in result.summary["checks"] if not check["passed"]]
+    assert failed == ([] if is_met else ["limits"])
+
+
+def test_a_flag_that_the_settings_decide_is_no_event(tmp_path):
+    result = search_under_a_chance(tmp_path, lambda x: x["dose"] > 4, 0.01, 1)
+    assert result.trusted and result.best.dose[0] == 4
 
 
 def test_a_harm_is_lowered_and_a_budget_is_kept(tmp_path):

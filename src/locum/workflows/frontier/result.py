@@ -1,10 +1,12 @@
 """From the runs to the tables, and the checks that say whether to trust them."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from locum.decision.regret import LEVEL
+from locum.decision.regret import LEVEL, OutputLimit
+from locum.emulators.gp.integrated import keys_of
 from locum.emulators.threads import one_thread
 from locum.problem.categories import as_given, declared
 from locum.problem.errors import LocumError, listed
@@ -16,6 +18,7 @@ from locum.workflows.frontier.choice import SURE, StrategyChoice
 from locum.workflows.frontier.problem import FrontierProblem
 from locum.workflows.frontier.state import FrontierState
 from locum.workflows.frontier.strategy import MAX_WIDENING, Assessment, assess, has_enough_runs
+from locum.workflows.frontier.survey import Survey
 from locum.workflows.frontier.tables import MAX_SHORTLIST, FrontierTables
 from locum.workflows.model_checks import FAILED
 from locum.workflows.options import Options
@@ -79,6 +82,9 @@ def _limits(now: Assessment, advice: str) -> Check:
     problem = found.fit.problem
     wanted = listed(map(str, problem.limits))
     if choice.is_allowed:
+        for each, limit in product(now.choices, problem.limits):
+            if finding := _too_rare(found, each.winner, limit):
+                return Check("limits", False, finding)
         chance = f"{np.floor(1000 * choice.chance) / 10:g}%"
         return Check("limits", True, f"The choice has {wanted}, with a probability of {chance}.")
     pairs = zip(found.limited[choice.winner], found.limited_sd[choice.winner], strict=True)
@@ -94,6 +100,27 @@ def _limits(now: Assessment, advice: str) -> Check:
         return Check("limits", False, finding, "setup")
     finding = f"No strategy is {SURE:.0%} sure to have {wanted}. The likeliest is {nearest}."
     return Check("limits", False, f"{finding} Relax the limits, or make more runs. {advice}")
+
+
+def _too_rare(found: Survey, winner: int, limit: OutputLimit) -> str:
+    """A finding, if the limit is on the chance of an event that the winner's runs could all miss.
+
+    The emulator of an output that is 0 or 1 is then surer than it has any right to be. An output
+    that the settings alone decide is no event, and a limit of 0 or 1 states no chance.
+    """
+    fit, problem = found.fit, found.fit.problem
+    process = 1 + problem.limited.index(limit.output)
+    values, chance = fit.outputs[process], limit.value if limit.is_upper else 1 - limit.value
+    is_event = np.isin(values, (0, 1)).all() and (fit.constants(process)[2] or not np.ptp(values))
+    draws = len(np.unique(fit.runs.draws[found.row_of(fit.runs.strategies) == winner]))
+    has_all = not problem.stochastic and draws >= len(np.unique(keys_of(problem.sample.points)))
+    if has_all or not (is_event and 0 < chance < 1 and (1 - chance) ** draws > 1 - LEVEL):
+        return ""
+    return (
+        f"{limit.output} is 0 or 1 in every run, and the choice was run at only {draws} draws. "
+        f"Those cannot show that it has {limit}, whatever p_allowed says. Test it in a PSA of the "
+        "shortlist, or put the limit on an output that varies smoothly."
+    )
 
 
 def _regret(now: Assessment, options: Options, advice: str) -> Check:
