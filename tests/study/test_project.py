@@ -322,15 +322,18 @@ def test_noise_is_left_out_of_the_intervals_and_cancels_in_a_difference(tmp_path
     assert_matches_direct_runs(result, lambda p: {"y": p["a"] * p["k"]}, held, 0.15)
 
 
-def test_noisy_runs_at_one_discrete_point_are_repeated_with_different_values(tmp_path):
+@pytest.mark.parametrize("share", [0.35, 0.5])
+def test_a_noisy_model_of_discrete_parameters_may_get_new_probabilities(tmp_path, share):
     def model(p, seed):
         return {"y": 60 * p["dose"] + 5 * p["lag"] + np.random.default_rng(seed).normal()}
 
     dose, lag = {"values": [1, 2]}, {"low": 1, "high": 4, "integer": True}
     parameters = {"dose": dose | {"probabilities": [0.7, 0.3]}, "lag": lag}
-    simulator, keys = {"python": model, "stochastic": True}, {"even": {"set": {"dose": dose}}}
+    keys = {"more": {"set": {"dose": dose | {"probabilities": [1 - share, share]}}}}
+    simulator = {"python": model, "stochastic": True}
     result = study_of(simulator, tmp_path, parameters, scenarios=keys).project()
-    assert result.tables["differences"]["mean"].item() == pytest.approx(60 * 0.2, abs=3)
+    mean, se = result.tables["differences"].loc[0, ["mean", "emulator_se"]]
+    assert result.trusted and abs(mean - 60 * (share - 0.3)) < 3 * se < 2
 
 
 def test_a_scenario_that_the_budget_does_not_reach_has_no_figures(tmp_path):

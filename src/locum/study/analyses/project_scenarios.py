@@ -97,6 +97,10 @@ class ScenarioJobs:
         assert scenario is not None
         is_alike = alone.stochastic == self.base.stochastic
         is_alike &= alone.domain.individuals == self.base.domain.individuals
+        # The base case is run at no point twice for a scenario's sake, and a few discrete points
+        # could not be paired with all the values that are drawn afresh.
+        if alone.stochastic and pairing.base.discrete.mask.all() and pairing.is_fresh.any():
+            return alone
         if not (base and is_alike and can_pair(pairing, base.sample, alone.sample, self.seed)):
             return alone
         untested = set(scenario.changed) - set(outcome.notes.get("idle", ()))

@@ -11,7 +11,6 @@ emulated is a function g of each pair. For each output it is the one of these th
 The errors of the emulators of f₀ and of g are both carried into every figure.
 """
 
-from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from zlib import crc32
@@ -343,18 +342,13 @@ class PairedScenario:
     def _moved(self) -> Matrix:
         """The scenario's point for each run of the base case, whatever other runs there are.
 
-        The inputs that are drawn afresh are those of the run's own sample. Where many samples lie
-        at its point, as with only discrete parameters, a stochastic run's seed picks one. Where
-        none does, the point's bytes pick one.
+        The inputs that are drawn afresh are those of the run's own sample. If the run is no
+        sample, its bytes pick one.
         """
-        runs, samples, rows_at = self.base.runs, self.alone.sample.points, defaultdict(list)
-        for row, point in enumerate(self.base.sample.points + 0.0):
-            rows_at[point.tobytes()].append(row)
-        rows = []
-        for point, seed in zip(runs.points, seeds_of(runs), strict=True):
-            own = rows_at.get(point.tobytes()) or [crc32(point.tobytes()) % len(samples)]
-            rows.append(own[int(seed) % len(own) if self.alone.stochastic else 0])
-        moved = self.pairing.moved(runs.points, self.seed)
+        points, samples = self.base.runs.points, self.alone.sample.points
+        picked = np.array([crc32(point.tobytes()) % len(samples) for point in points], int)
+        own = rows_among(points, self.base.sample.points)
+        rows, moved = np.where(own < 0, picked, own), self.pairing.moved(points, self.seed)
         return np.where(self.pairing.is_fresh, samples[rows], moved)
 
     @cached_property
