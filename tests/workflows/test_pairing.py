@@ -42,6 +42,21 @@ def test_a_discrete_input_takes_its_new_probabilities_and_changes_in_the_fewest_
     assert set(old["lag"] - new["lag"]) == {0, 1}
 
 
+@pytest.mark.parametrize(
+    ("shares", "changed"), [({"c": 0.6, "b": 0.3, "a": 0.1}, 0.8), ({"c": 0.3, "a": 0.7}, 0.3)]
+)
+def test_a_category_is_paired_whichever_values_are_listed_and_in_any_order(shares, changed):
+    def curve(own):
+        keys = {"values": list(own), "probabilities": list(own.values()), "calibrate": False}
+        return {"curve": keys}
+
+    old, new = paired(curve({"a": 0.6, "b": 0.3, "c": 0.1}), curve(shares))
+    before, after = (np.argmax([x.get(name, np.zeros(N)) for name in old], 0) for x in (old, new))
+    error = 2 / np.sqrt(N)
+    assert_allclose(np.bincount(after) / N, [shares.get(k, 0) for k in "abc"], atol=error)
+    assert (before != after).mean() == pytest.approx(changed, abs=error)
+
+
 @pytest.mark.parametrize("high", [0.5, 2.0])
 def test_a_constraint_cuts_the_scenario_as_it_would_cut_it_alone(high):
     old, new = paired({"a": UNIT, "b": UNIT}, {"b": UNIT | {"high": high}}, ["a < b"])

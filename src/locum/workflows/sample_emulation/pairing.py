@@ -16,7 +16,7 @@ from numpy.random import Generator
 
 from locum.problem.arrays import Mask, Matrix, Vector
 from locum.problem.feasible import all_hold
-from locum.problem.joints import Draws
+from locum.problem.joints import Categorical, Draws
 from locum.problem.parameters import Parameter
 from locum.problem.prior import Prior
 from locum.problem.space import Domain
@@ -58,7 +58,7 @@ class Pairing:
     def is_fresh(self) -> Mask:
         """The scenario's columns that are no function of the base case's point."""
         fresh = set(self.own_posterior or ())
-        for new in self.domain.prior.parameters:
+        for new in self._parameters:
             was = self._was(new)
             has_one_quantile = was and not (was.is_discrete or isinstance(was.distribution, Draws))
             if not (self._keeps_value(new) or has_one_quantile):
@@ -85,7 +85,7 @@ class Pairing:
             rng = np.random.default_rng(run_seed(seed, [x[0] for x in posterior.values()]))
             rows = _posterior_rows(len(next(iter(posterior.values()))), len(points), blocks, rng)
             inputs |= {name: draws[rows] for name, draws in posterior.items()}
-        for new in self.domain.prior.parameters:
+        for new in self._parameters:
             if self._keeps_value(new):
                 found |= {name: inputs[name] for name in new.free_names}
                 continue
@@ -97,11 +97,26 @@ class Pairing:
             found |= zip(new.free_names, Prior((new,)).from_unit(unit).T, strict=True)
         return np.column_stack([found[name] for name in self.domain.names])
 
+    @cached_property
+    def _parameters(self) -> list[Parameter]:
+        """The scenario's, with each category's values in the base case's order."""
+        found = []
+        for new in self.domain.prior.parameters:
+            if isinstance(new.distribution, Categorical) and (was := self._was(new)):
+                order = np.argsort([was.names.index(name) for name in new.names])
+                chances = Categorical(new.distribution.probabilities[order])
+                new = replace(new, names=tuple(new.names[k] for k in order), distribution=chances)
+            found.append(new)
+        return found
+
     def _was(self, new: Parameter) -> Parameter | None:
-        """The base case's distribution of the same columns, unless a posterior has replaced it."""
+        """The base case's distribution of the same input, unless a posterior has replaced it."""
         if new.names[0] in self.base_posterior:
             return None
-        same = (p for p in self.base.prior.parameters if p.names == new.names)
+        old = self.base.prior.parameters
+        if isinstance(new.distribution, Categorical):  # it may leave some values out
+            return next((each for each in old if new.names[0] in each.names), None)
+        same = (each for each in old if each.names == new.names)
         return next((each for each in same if each.free_names == new.free_names), None)
 
     def _keeps_value(self, new: Parameter) -> bool:
@@ -140,7 +155,7 @@ def _quantiles(parameter: Parameter, values: Matrix, uniform: Matrix) -> Matrix:
     prior = Prior((parameter,))
     unit = prior.to_unit(values)  # for a discrete value, the middle of its range
     if parameter.is_discrete:
-        unit += (uniform - 0.5) * np.exp(prior.log_density(values))[:, None]
+        unit = unit[:, :1] + (uniform - 0.5) * np.exp(prior.log_density(values))[:, None]
     return unit
 
 
