@@ -272,6 +272,22 @@ def test_samples_that_a_scenario_leaves_as_they_were_do_not_pass_for_its_runs(tm
     assert_matches_direct_runs(result, model, {"base": {"k": 1.0}, "either": {}})
 
 
+def test_a_run_counts_once_however_many_scenarios_and_pairs_it_serves(tmp_path):
+    calls = []
+
+    def model(p):
+        calls.append(p)
+        return {"y": p["a"] * p["k"] + p["dose"]}
+
+    parameters = {"a": NORMAL, "dose": {"values": [1, 2]}, "k": {"value": 1.0}}
+    subgroups = {"fixed": {"share": 0.3, "set": {"a": 1}}, "rest": {"share": 0.7}}
+    keys = {"scenarios": {name: {"set": {"k": 2}} for name in ("more", "again")}}
+    result = study_of(model, tmp_path, parameters, subgroups=subgroups, **keys).project()
+    runs = {each["name"]: each["runs"] for each in result.summary["scenarios"]}
+    assert result.trusted and (runs["fixed"], runs["rest"]) == (2, 0)
+    assert result.summary["runs"] == len(calls)
+
+
 def test_a_budget_for_every_sample_runs_them_one_strategy_at_a_time(tmp_path):
     def model(p):
         return {"cost": p["a"], "effect": p["b"], "deaths": p["k"] * p["a"] * len(p["strategy"])}

@@ -41,7 +41,7 @@ from locum.workflows.project.strategy import (
     seeds_of,
 )
 from locum.workflows.repeats import differing, rows_to_repeat
-from locum.workflows.sample_emulation.estimands import SampleRuns, excess_of
+from locum.workflows.sample_emulation.estimands import SampleRuns, excess_of, points_of
 from locum.workflows.sample_emulation.fit import training_runs
 from locum.workflows.sample_emulation.pairing import Pairing
 from locum.workflows.sample_emulation.sample import ParameterSample
@@ -212,6 +212,14 @@ class PairedScenario:
         if (individuals := self.pairing.domain.individuals) and self.base.runs.sizes is not None:
             is_free &= worth_repeating(individuals, self.base.runs.sizes, self._typical_size)
         return replace(pairs, steps=order), is_free
+
+    def run_ids(self, runs: Runs) -> frozenset[int]:
+        """Those of its pairs. One run may serve many pairs, or be the base case's own."""
+        domain, pool = self.pairing.domain, self.base.runs
+        sizes = domain.individuals.of(runs) if domain.individuals else np.zeros(len(runs))
+        own = points_of(runs, domain), np.column_stack([runs.seeds, sizes])
+        is_paired = rows_of(*own, self._moved, pool.chance, self.alone.stochastic) >= 0
+        return frozenset(runs.ids[is_paired & domain.at_held_values(runs)].tolist())
 
     def telling(self, pairs: SampleRuns) -> SampleRuns:
         """Without the pairs whose two runs have the same inputs, which show no difference."""

@@ -7,6 +7,7 @@ import numpy as np
 from locum.decision.intervals import MAX_TRUSTED_SD
 from locum.problem.arrays import Indices, Matrix, Vector
 from locum.problem.errors import LocumError, listed
+from locum.problem.runs import Runs
 from locum.workflows.design import rows_among
 from locum.workflows.driver import Outcome
 from locum.workflows.model_checks import HARMLESS_SHARE
@@ -45,7 +46,7 @@ class ProjectedCase:
     paths: Paths | None = None  # None if the model itself was run
     kind: str = ""  # of a scenario
     difference_errors: Vector | None = None
-    run_ids: frozenset[int] = frozenset()  # unless it is paired; others may use the same runs
+    run_ids: frozenset[int] = frozenset()  # other cases may use the same runs
     # The outputs, and the differences, whose sd and interval would be mostly emulator error.
     withheld: tuple[str, ...] = ()
     withheld_differences: tuple[str, ...] = ()
@@ -106,7 +107,7 @@ def conclude_scenario(
     method = _method_of(strategy, chosen or ChosenOutputs(), outcome)
     known = method.read(outcome.runs)
     if isinstance(strategy, PairedScenario) and strategy.changes_nothing(known):
-        return _unchanged(strategy, base, len(known))
+        return _unchanged(strategy, base, outcome.runs, known)
     if chosen is None or known.worked.sum() < (2 if method.is_direct else FIRST_RUNS):
         finding = (
             f"{known.worked.sum()} run(s) with the outputs are too few, so it has no figures. "
@@ -131,9 +132,9 @@ def conclude_scenario(
         finding = f"Only {telling.worked.sum()} of its runs have other inputs than the base case's."
         checks.append(Check("number of runs", False, f"{finding} {advice}"))
     result = _with_incomplete(result.adding(checks, _no_change(telling)), alone, chosen)
-    return replace(
-        _emulated(alone, alone.projection(chosen.names).columns, found, result), kind=PAIRED
-    )
+    ids, outputs = strategy.run_ids(outcome.runs), alone.projection(chosen.names).columns
+    case = _emulated(alone, outputs, found, replace(result, runs=len(ids)))
+    return replace(case, kind=PAIRED, run_ids=ids)
 
 
 def _no_change(pairs: SampleRuns) -> list[str]:
@@ -188,19 +189,16 @@ def _inaccurate(outputs: tuple[str, ...], found: Projected, result: Result) -> l
     return [caution] * (0 < len(names) < len(outputs))
 
 
-def _unchanged(pairs: PairedScenario, base: ProjectedCase, repeats: int) -> ProjectedCase:
-    finding = (
-        f"The model's code never names what it changes, and {repeats} repeated runs agreed."
-        if repeats
-        else "It changes no input that bears on these outputs."
-    )
-    result = Result(
-        EMULATED, repeats * pairs.alone.calls_per_point, [Check(UNCHANGED, True, finding)]
-    )
-    same = replace(
-        base, run_ids=frozenset(), result=result, parameters=_columns(pairs.alone), kind=UNCHANGED
-    )
-    return replace(same, difference_errors=np.zeros(len(base.outputs)))
+def _unchanged(
+    pairs: PairedScenario, base: ProjectedCase, runs: Runs, known: SampleRuns
+) -> ProjectedCase:
+    ids, finding = frozenset[int](), "It changes no input that bears on these outputs."
+    if pairs.repeats:
+        ids, count = pairs.run_ids(runs), len(pairs.telling(known))
+        finding = f"The model's code never names what it changes, and {count} repeated runs agreed."
+    result = Result(EMULATED, len(ids), [Check(UNCHANGED, True, finding)])
+    same = replace(base, run_ids=ids, result=result, parameters=_columns(pairs.alone))
+    return replace(same, kind=UNCHANGED, difference_errors=np.zeros(len(base.outputs)))
 
 
 def _with_separate_errors(own: ProjectedCase, base: ProjectedCase) -> ProjectedCase:
