@@ -51,6 +51,10 @@ class ActiveFit:
         return self.posterior.split(self.states)[0]
 
     @property
+    def progress(self) -> str:
+        return f"Emulator error could move a mean by {self.emulator_error.largest:.2f} sd."
+
+    @property
     def has_jumps(self) -> bool:
         is_piecewise = isinstance(self.posterior.target_emulator.emulator, Piecewise)
         return is_piecewise or self.emulator_error.discontinuity is not None

@@ -129,48 +129,64 @@ class Active:
         left: int,
         rng: Generator,
     ) -> Propose | Wait | Stop:
-        options, failures = self.problem.options, read_failures(training, repeatable=True)
+        failures = read_failures(training, repeatable=True)
         if len(retries := _not_among(failures.retries, waiting)) and left > 0:
             return Propose(retries, state.having_proposed(REPEAT).notes)
         fit = fit_and_sample(self.problem, training, failures, state, rng)
-        error, spare_runs = fit.emulator_error.largest, -self._missing_runs(training)
-        state = state.having_found(training.calls, fit.theta, error)
-        state = replace(state, with_jumps=fit.has_jumps and spare_runs >= EXTRA_RUNS)
-        progress = f"Emulator error could move a mean by {error:.2f} sd."
-        if len(repeat := _not_among(self._replicate(fit, state), waiting)) and left > 0:
-            return Propose(repeat, replace(state, replicated=True).having_proposed(REPEAT).notes)
-        is_near = error <= VALIDATION_MARGIN * self._target_error
-        may_search = not state.searched and left > 0 and (is_near or spare_runs >= 2 * EXTRA_RUNS)
-        if may_search and len(search := wide_prior_search(fit)):
-            return Propose(search, replace(state, searched=True).having_proposed(SEARCH).notes)
-
-        if spare_runs >= 2 * EXTRA_RUNS and not len(waiting) and fit.misses_ranges:
-            return Stop(CONVERGED, state.notes)
-
-        is_done = self._converged(fit, state)
-        must_weigh = (
-            not is_near
-            and spare_runs >= EXTRA_RUNS
-            and is_worth_weighting(
-                fit.posterior, fit.emulator_error, fit.is_stuck, len(training), left, self.budget
-            )
+        state = state.having_found(training.calls, fit.theta, fit.emulator_error.largest)
+        state = replace(state, with_jumps=fit.has_jumps and self._has_spare(fit, EXTRA_RUNS))
+        return (
+            self._diagnose(fit, state, waiting, left)
+            or self._finish(fit, state, waiting, left, rng)
+            or self._next_batch(fit, state, waiting, n, left, rng)
         )
+
+    def _diagnose(
+        self, fit: ActiveFit, state: ActiveState, waiting: Matrix, left: int
+    ) -> Propose | None:
+        """Runs that look for the cause of a rough response, or of missed targets, if any is due."""
+        if left <= 0:
+            return None
+        if len(repeat := _not_among(self._replicate(fit, state), waiting)):
+            return Propose(repeat, replace(state, replicated=True).having_proposed(REPEAT).notes)
+        is_due = self._is_near(fit) or self._has_spare(fit, 2 * EXTRA_RUNS)
+        if is_due and not state.searched and len(search := wide_prior_search(fit)):
+            return Propose(search, replace(state, searched=True).having_proposed(SEARCH).notes)
+        return None
+
+    def _finish(
+        self, fit: ActiveFit, state: ActiveState, waiting: Matrix, left: int, rng: Generator
+    ) -> Propose | Wait | Stop | None:
+        """Stop, or freeze the posterior for weighting, once no plateau is left to probe.
+
+        None while the emulator is still to be improved.
+        """
+        if self._has_spare(fit, 2 * EXTRA_RUNS) and not len(waiting) and fit.misses_ranges:
+            return Stop(CONVERGED, state.notes)
+        is_done, must_weigh = self._converged(fit, state), self._must_weigh(fit, left)
         if must_weigh and len(waiting):
             return Wait()
         may_probe = is_done or must_weigh
         if may_probe and len(probes := plateau_probes(fit, len(state.probes), left, rng)):
             state = state.having_probed(probes).having_proposed(PROBE)
-            return Wait() if len(waiting) else Propose(probes, state.notes, progress)
+            return Wait() if len(waiting) else Propose(probes, state.notes, fit.progress)
         if is_done or left <= 0:
             return Stop(CONVERGED if is_done else BUDGET, state.notes)
-        if must_weigh:
-            frozen = Weighting.of(fit.posterior, fit.states, state.step, fit.with_jumps, rng)
-            state = replace(state, weighting=frozen).having_proposed(WEIGHTING)
-            return Propose(frozen.unrun(training)[:MIN_EFFECTIVE_RUNS], state.notes, progress)
+        if not must_weigh:
+            return None
+        frozen = Weighting.of(fit.posterior, fit.states, state.step, fit.with_jumps, rng)
+        state = replace(state, weighting=frozen).having_proposed(WEIGHTING)
+        return Propose(frozen.unrun(fit.training)[:MIN_EFFECTIVE_RUNS], state.notes, fit.progress)
 
+    def _next_batch(
+        self, fit: ActiveFit, state: ActiveState, waiting: Matrix, n: int, left: int, rng: Generator
+    ) -> Propose:
+        """Runs that improve the emulator or test it, with their predictions noted beforehand."""
+        options, training = self.problem.options, fit.training
         if options.batch is None:
             growth = SLOW_BATCH_GROWTH if options.stochastic or fit.is_stuck else BATCH_GROWTH
-            if self.problem.is_further and error <= LAST_BATCH_ERROR * self._target_error:
+            is_last = fit.emulator_error.largest <= LAST_BATCH_ERROR * self._target_error
+            if self.problem.is_further and is_last:
                 n = (n + 1) // 2
             n = max(n, int(growth * (self.budget - left - len(waiting))))
         context = fit.acquisition_context(training.with_context(waiting), options, rng)
@@ -180,7 +196,14 @@ class Active:
             room = min(left - len(points), 1)  # the validation runs may yet settle any others
             probes = plateau_probes(fit, len(state.probes), room, rng, at_least_one=True)
             state, points = state.having_probed(probes), np.vstack([points, probes])
-        return Propose(points, state.having_proposed(purpose, predictions).notes, progress)
+        return Propose(points, state.having_proposed(purpose, predictions).notes, fit.progress)
+
+    def _must_weigh(self, fit: ActiveFit, left: int) -> bool:
+        if self._is_near(fit) or not self._has_spare(fit, EXTRA_RUNS):
+            return False
+        return is_worth_weighting(
+            fit.posterior, fit.emulator_error, fit.is_stuck, len(fit.training), left, self.budget
+        )
 
     def _weigh(
         self, training: TrainingData, state: ActiveState, n: int, left: int
@@ -228,10 +251,7 @@ class Active:
         validation_size = validation_count(context, n)
         if left <= validation_size and emulator_error <= MAX_ERROR_TO_VALIDATE:
             return VALIDATION, self._validation_runs(context, validation_size, failing, rng)
-        if (
-            emulator_error <= VALIDATION_MARGIN * self._target_error
-            and self._missing_runs(fit.training) <= validation_size
-        ):
+        if self._is_near(fit) and self._missing_runs(fit.training) <= validation_size:
             cautious, apart = unexplored(fit.posterior, fit.states, rng)
             if len(apart) <= MAX_UNEXPLORED_SHARE * len(cautious.particles.points):
                 return VALIDATION, self._validation_runs(context, validation_size, failing, rng)
@@ -254,10 +274,7 @@ class Active:
 
     def _converged(self, fit: ActiveFit, state: ActiveState) -> bool:
         """Whether the latest runs were validation runs that passed, and the target is met."""
-        is_accurate = (
-            fit.emulator_error.largest <= self._target_error
-            and self._missing_runs(fit.training) <= 0
-        )
+        is_accurate = fit.emulator_error.largest <= self._target_error and self._has_spare(fit, 0)
         return is_accurate and state.is_just_validated and passes_validation(state.validation)
 
     def _replicate(self, fit: ActiveFit, state: ActiveState) -> Matrix:
@@ -267,8 +284,7 @@ class Active:
         """
         jump, training = fit.emulator_error.discontinuity, fit.training
         is_due = (
-            self._missing_runs(training) <= -MIN_FIRST_RUNS
-            or fit.emulator_error.largest <= self._target_error
+            self._has_spare(fit, MIN_FIRST_RUNS) or fit.emulator_error.largest <= self._target_error
         )
         is_known = state.replicated or len(near_duplicates(training.points)[0])
         if jump is None or is_known or not is_due:
@@ -281,6 +297,14 @@ class Active:
     @property
     def _target_error(self) -> float:
         return NOISY_TARGET_ERROR if self.problem.options.stochastic else TARGET_ERROR
+
+    def _is_near(self, fit: ActiveFit) -> bool:
+        """Whether emulator error is near enough to its target for validation to start."""
+        return fit.emulator_error.largest <= VALIDATION_MARGIN * self._target_error
+
+    def _has_spare(self, fit: ActiveFit, runs: int) -> bool:
+        """Whether there are so many runs beyond the fewest that test an emulator."""
+        return self._missing_runs(fit.training) <= -runs
 
     def _missing_runs(self, training: TrainingData) -> int:
         stochastic = self.problem.options.stochastic

@@ -75,6 +75,44 @@ class Limits:
 
 
 @dataclass(frozen=True)
+class Extent:
+    """The number of runs in a round, and the least and the largest size that they may have."""
+
+    count: int
+    sizes: tuple[float, float]
+
+    def shared_by(self, count: int, limits: Limits) -> "Extent":
+        """The same individuals in another number of runs, as far as the limits allow."""
+        totals = np.multiply(self.sizes, self.count).clip(max=limits.individuals)
+        least, largest = np.clip(totals / count, limits.low, limits.high)
+        return Extent(count, (least, largest))
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Picks a round's runs from one pool of candidates, and keeps away from failures."""
+
+    fit: ActiveFit
+    context: AcquisitionContext
+    linear: LinearError
+    reference: float  # see `SizedPosterior.reference`
+    pool: Matrix
+    at_edge: float  # the error that the round will leave at the edge of a region of failures
+
+    def plan(self, given: Matrix, extent: Extent) -> tuple[Matrix, rounds.PlannedRound]:
+        """The round's points, which start with those `given`, and its plan."""
+        points = np.vstack([given, self.pool])
+        chance = self.fit.failure_chance(points[:, : self.fit.theta.shape[1]])
+        weight = np.where(chance > MAX_FAILURE_PROBABILITY, 1e-100, 1 - chance)
+        prospects = Prospects.of(self.linear, self.context.complete(points))
+        count, sizes = extent.count, extent.sizes
+        plan = rounds.plan_round(
+            self.linear, prospects, self.reference, count, sizes, len(given), weight, self.at_edge
+        )
+        return points[plan.rows], plan
+
+
+@dataclass(frozen=True)
 class Sized:
     problem: CalibrationProblem
     individuals: Individuals
@@ -140,7 +178,7 @@ class Sized:
             size / sized.reference,
         )
         state = state.having_proposed(purpose, [{**run, "check": True} for run in predictions])
-        progress = f"Emulator error could move a mean by {error.largest:.2f} sd."
+        progress = fit.progress
         for check in rounding_checks(self.problem, training, sized.pooled.target_emulator.emulator):
             if not check.passed:
                 progress += f" The result will not be trusted, so you may stop it. {check.finding}"
@@ -156,52 +194,41 @@ class Sized:
         rng: Generator,
     ) -> tuple[str, Matrix, float, int]:
         """Its purpose, its points and their size, and how many of the first are validation runs."""
-        training, options = fit.training, self.problem.options
-        context = fit.acquisition_context(training.points[:0], options, rng)
+        training = fit.training
+        context = fit.acquisition_context(training.points[:0], self.problem.options, rng)
+        extent, is_last = self._extent(training, rounds.floor_of(linear, reference), limits, n)
+        checks = validation_points(context, validation_count(context, 1), fit.failure_chance, rng)
+        boundary = fit.on_boundary(context.theta, extent.count // 2, rng)
+        at_edge = 0.0 if len(boundary) else fit.emulator_error.boundary  # no size lessens it
+        planner = Planner(fit, context, linear, reference, candidates(context, rng), at_edge)
+
+        points, plan = planner.plan(boundary, extent)
+        if not is_last and plan.excess > NEAR_TARGET:
+            return CHOSEN, points, _tidy(plan.size), 0
+        if not is_last and len(apart := _other_regions(fit, context, extent.count // 2, rng)):
+            points, plan = planner.plan(apart, extent)
+            return EXPLORING, points, _tidy(plan.size), 0
+        # Where little is still needed, the runs are fewer and not smaller.
+        fewer = max(math.ceil(extent.count * plan.size / limits.latest), len(checks) + n)
+        missing = min_runs(training, True) - len(training)
+        count = min(max(min(extent.count, fewer), missing), limits.runs)
+        points, plan = planner.plan(np.vstack([checks, boundary]), extent.shared_by(count, limits))
+        return CHOSEN, points, _tidy(plan.size), min(len(checks), count)
+
+    def _extent(
+        self, training: TrainingData, floor: float, limits: Limits, n: int
+    ) -> tuple[Extent, bool]:
+        """That of the next round, and whether a budget makes it the last."""
         spent, count = float(sizes_of(training).sum()), self._usual_runs(n)
-        most = rounds.most_individuals(spent, rounds.floor_of(linear, reference))
+        most = rounds.most_individuals(spent, floor)
         if (needed := math.ceil(most / limits.high)) > count:
             count = min(needed, max(count, int(MAX_RUN_GROWTH * len(training))))
         is_last = limits.runs < count + RESERVED_RUNS or limits.individuals <= most
         if limits.runs < count + RESERVED_RUNS:
             count, most = limits.runs, max(most, rounds.GROWTH * spent)
         largest = np.clip(min(most, limits.individuals) / count, limits.low, limits.high)
-        sizes = (
-            float(np.clip(rounds.MIN_GROWTH * limits.spent / count, limits.low, largest)),
-            largest,
-        )
-
-        checks = validation_points(context, validation_count(context, 1), fit.failure_chance, rng)
-        boundary = fit.on_boundary(context.theta, count // 2, rng)
-        at_edge = 0.0 if len(boundary) else fit.emulator_error.boundary  # no size lessens it
-        pool = candidates(context, rng)
-
-        def planned(given: Matrix, count: int) -> tuple[Matrix, rounds.PlannedRound]:
-            points = np.vstack([given, pool])
-            chance = fit.failure_chance(points[:, : fit.theta.shape[1]])
-            weight = np.where(chance > MAX_FAILURE_PROBABILITY, 1e-100, 1 - chance)
-            prospects = Prospects.of(linear, context.complete(points))
-            plan = rounds.plan_round(
-                linear, prospects, reference, count, sizes, len(given), weight, at_edge
-            )
-            return points[plan.rows], plan
-
-        points, plan = planned(boundary, count)
-        missing = min_runs(training, True) - len(training)
-        if not is_last and plan.excess > NEAR_TARGET:
-            return CHOSEN, points, _tidy(plan.size), 0
-        if not is_last and len(apart := _other_regions(fit, context, count // 2, rng)):
-            points, plan = planned(apart, count)
-            return EXPLORING, points, _tidy(plan.size), 0
-        # Where little is still needed, the runs are fewer and not smaller.
-        fewer = max(math.ceil(count * plan.size / limits.latest), len(checks) + n)
-        total, count = np.multiply(sizes, count), min(max(min(count, fewer), missing), limits.runs)
-        least, largest = np.clip(
-            total.clip(max=limits.individuals) / count, limits.low, limits.high
-        )
-        sizes = least, largest
-        points, plan = planned(np.vstack([checks, boundary]), count)
-        return CHOSEN, points, _tidy(plan.size), min(len(checks), count)
+        least = np.clip(rounds.MIN_GROWTH * limits.spent / count, limits.low, largest)
+        return Extent(count, (float(least), float(largest))), is_last
 
     def _usual_runs(self, batch: int) -> int:
         """In a round, which is a whole number of batches."""
