@@ -19,7 +19,7 @@ Arrays of groups have the shape (groups, members, ...).
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -28,9 +28,9 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 
 from locum.inference import smc
-from locum.inference.bijectors import best_bijector
+from locum.inference.bijectors import Bijector, best_bijector
+from locum.inference.density import Posterior
 from locum.inference.mixture import WIDE_SCALE, Mixture, fit_mixture
-from locum.inference.posterior import EmulatedPosterior
 from locum.problem.arrays import Array, Mask, Matrix
 from locum.problem.errors import InputError, listed
 from locum.problem.prior import Prior
@@ -80,13 +80,13 @@ def prior_groups(prior: Prior, count: int, members: int, rng: Generator) -> Arra
     return _resampled(found[feasible] * 1.0, rng, groups)[0]
 
 
-def start_groups(posterior: EmulatedPosterior, count: int, members: int, rng: Generator) -> Array:
+def start_groups(posterior: Posterior, count: int, members: int, rng: Generator) -> Array:
     groups = prior_groups(posterior.prior, count, members, rng)
-    unknowns = rng.random((*groups.shape[:2], posterior.error_model.dimension))
+    unknowns = rng.random((*groups.shape[:2], len(posterior.bounds[0]) - groups.shape[2]))
     return np.concatenate([groups, unknowns], axis=2)
 
 
-def temper_groups(posterior: EmulatedPosterior, start: Array, rng: Generator) -> smc.Tempered:
+def temper_groups(posterior: Posterior, start: Array, rng: Generator) -> smc.Tempered:
     """One pass from the prior. The members of a group stand side by side in the result."""
     groups, mover, beta = Groups.at(posterior, start), Mover(posterior, rng), 0.0
     stages = [(beta, _flat(start))]
@@ -100,7 +100,7 @@ def temper_groups(posterior: EmulatedPosterior, start: Array, rng: Generator) ->
 
 
 def regroup(
-    posterior: EmulatedPosterior, states: Matrix, count: int, members: int, rng: Generator
+    posterior: Posterior, states: Matrix, count: int, members: int, rng: Generator
 ) -> Array:
     """Groups of this size, at the φ of `count` of these draws of the cut posterior."""
     label = group_labels(posterior.prior, states := rng.permutation(states))
@@ -135,22 +135,22 @@ def compare_passes(prior: Prior, first: Array, second: Array) -> tuple[float, fl
 class Groups:
     states: Array
     log_prior: Matrix
-    terms: Array  # see `EmulatedPosterior.density_terms`
+    terms: Array  # see `Posterior.density_terms`
 
     @staticmethod
-    def at(posterior: EmulatedPosterior, states: Array) -> "Groups":
+    def at(posterior: Posterior, states: Array) -> "Groups":
         discrete = posterior.prior.discrete
         log_prior, terms = posterior.density_terms(discrete.snap(_flat(states)))
         log_prior = discrete.within_cells(_flat(states), log_prior)
         shape = states.shape[:2]
         return Groups(states, log_prior.reshape(shape), terms.reshape(*shape, -1))
 
-    def log_likelihood(self, posterior: EmulatedPosterior, beta: float) -> Matrix:
+    def log_likelihood(self, posterior: Posterior, beta: float) -> Matrix:
         tempered = posterior.tempered_log_likelihood(_flat(self.terms), beta)
         return tempered.reshape(self.log_prior.shape)
 
 
-def _next_stage(posterior: EmulatedPosterior, groups: Groups, beta: float) -> tuple[float, Matrix]:
+def _next_stage(posterior: Posterior, groups: Groups, beta: float) -> tuple[float, Matrix]:
     """The next β, and the weights there, which sum to one in each group."""
     now = groups.log_likelihood(posterior, beta)
 
@@ -178,66 +178,87 @@ def _resampled(weights: Matrix, rng: Generator, *arrays: Array) -> list[Array]:
 class Mover:
     """Metropolis moves of θ within groups. It remembers how well each kind has done."""
 
-    def __init__(self, posterior: EmulatedPosterior, rng: Generator) -> None:
+    def __init__(self, posterior: Posterior, rng: Generator) -> None:
         self.posterior, self.rng = posterior, rng
         self.sizes = np.array([1.0, *[smc.FIRST_STEP_SIZE] * 3])  # a jump is a step of size one
         self.covered = np.ones(len(self.sizes))  # each kind's latest squared distance, in sds
 
     def move(self, groups: Groups, beta: float) -> Groups:
-        posterior, rng = self.posterior, self.rng
-        held = _is_held(posterior.prior, groups.states)
-        order, given = np.argsort(~held, kind="stable"), int(held.sum())  # φ first, for Cholesky
-        discrete, shape = posterior.prior.discrete, groups.states.shape
-        states: Array = discrete.relaxed(_flat(groups.states), rng).reshape(shape)[..., order]
-        back = np.argsort(order)
-        log_prior, terms = groups.log_prior.copy(), groups.terms.copy()
-        low, high = (bound[order] for bound in discrete.relaxed_bounds(*posterior.bounds))
-        bijector = best_bijector(rng.permutation(_flat(states))[:MAX_FITTED], low, high)
-        mapped, jacobian = (x.reshape(states.shape) for x in bijector.with_jacobian(_flat(states)))
-        target = log_prior + groups.log_likelihood(posterior, beta)
-        target += jacobian[..., given:].sum(axis=2)
-        on_theta = replace(
-            bijector,
-            low=low[given:],
-            high=high[given:],
-            logged=bijector.logged[given:],
-            stretched=bijector.stretched[given:],
-        )
-        middle, origin = states.shape[1] // 2, mapped[..., given:].copy()
+        walkers = Walkers(self.posterior, groups, beta, self.rng)
+        mapped, origin = walkers.mapped, walkers.theta.copy()
+        middle = mapped.shape[1] // 2
         halves = (np.s_[:, :middle], np.s_[:, middle:])
-        kinds = [_proposals(mapped[b], mapped[a], given, rng) for a, b in (halves, halves[::-1])]
-        limit, (least, most) = (
-            (smc.MAX_FINAL_AUTOCORRELATION, FINAL_MOVES)
-            if beta == 1
-            else (smc.MAX_AUTOCORRELATION, MOVES)
-        )
+        pairs = (halves, halves[::-1])
+        kinds = [_proposals(mapped[b], mapped[a], walkers.given, self.rng) for a, b in pairs]
+        limit = smc.MAX_FINAL_AUTOCORRELATION if beta == 1 else smc.MAX_AUTOCORRELATION
+        least, most = FINAL_MOVES if beta == 1 else MOVES
         for done in range(most):
-            share = self.covered / (self.covered.sum() + 1e-300) + MIN_MOVE_SHARE
-            kind = done if done < len(share) else rng.choice(len(share), p=share / share.sum())
-            before, rate = mapped[..., given:].copy(), 0.0
-            for own, other, proposals in zip(halves, halves[::-1], kinds, strict=True):
+            kind, before, rate = self._next_kind(done), walkers.theta.copy(), 0.0
+            for (own, other), proposals in zip(pairs, kinds, strict=True):
                 new, log_odds = proposals[kind](mapped[own], mapped[other], self.sizes[kind])
-                theta, new_jacobian = on_theta.inverse(_flat(new))
-                points = np.concatenate([states[own][..., :given], theta.reshape(new.shape)], 2)
-                trial = Groups.at(posterior, points[..., back])
-                new_target = trial.log_prior + trial.log_likelihood(posterior, beta)
-                new_target += new_jacobian.reshape(new_target.shape)
-                log_odds = log_odds + new_target - target[own]
-                accepted = -rng.standard_exponential(new_target.shape) < log_odds
-                for kept, value in zip(
-                    (states, mapped[..., given:], log_prior, terms, target),
-                    (points, new, trial.log_prior, trial.terms, new_target),
-                    strict=True,
-                ):
-                    kept[own][accepted] = value[accepted]
-                rate += accepted.mean() / 2
-            self.covered[kind] = _distance(before, mapped[..., given:])
-            if kind:
-                tuned = self.sizes[kind] * np.exp(2 * (rate - smc.LOCAL_ACCEPTANCE))
-                self.sizes[kind] = np.clip(tuned, 1e-4, 1.0)
-            if done + 1 >= least and 1 - _distance(origin, mapped[..., given:]) < limit:
+                rate += walkers.step(own, new, log_odds) / 2
+            self._tune(kind, rate, _distance(before, walkers.theta))
+            if done + 1 >= least and 1 - _distance(origin, walkers.theta) < limit:
                 break
-        return Groups(discrete.snap(_flat(states[..., back])).reshape(shape), log_prior, terms)
+        return walkers.groups()
+
+    def _next_kind(self, done: int) -> int:
+        """Each kind once, and then by the distance that each has covered."""
+        share = self.covered / (self.covered.sum() + 1e-300) + MIN_MOVE_SHARE
+        return done if done < len(share) else self.rng.choice(len(share), p=share / share.sum())
+
+    def _tune(self, kind: int, acceptance: float, distance: float) -> None:
+        self.covered[kind] = distance
+        if kind:
+            tuned = self.sizes[kind] * np.exp(2 * (acceptance - smc.LOCAL_ACCEPTANCE))
+            self.sizes[kind] = np.clip(tuned, 1e-4, 1.0)
+
+
+class Walkers:
+    """Groups during the moves at one β, which change its arrays in place.
+
+    The first `given` columns are φ, so that a Cholesky factor conditions on them. Discrete values
+    are relaxed, and `mapped` holds the states in the coordinates where they are closest to normal.
+    """
+
+    def __init__(self, posterior: Posterior, groups: Groups, beta: float, rng: Generator) -> None:
+        self.posterior, self.beta, self.rng = posterior, beta, rng
+        held, discrete = _is_held(posterior.prior, groups.states), posterior.prior.discrete
+        order, given = np.argsort(~held, kind="stable"), int(held.sum())
+        self.given, self.back, shape = given, np.argsort(order), groups.states.shape
+        self.states: Array = discrete.relaxed(_flat(groups.states), rng).reshape(shape)[..., order]
+        self.log_prior, self.terms = groups.log_prior.copy(), groups.terms.copy()
+
+        low, high = (bound[order] for bound in discrete.relaxed_bounds(*posterior.bounds))
+        whole = best_bijector(rng.permutation(_flat(self.states))[:MAX_FITTED], low, high)
+        self.mapped, jacobian = (x.reshape(shape) for x in whole.with_jacobian(_flat(self.states)))
+        self.theta = self.mapped[..., given:]  # a view
+        self.bijector = Bijector(
+            low[given:], high[given:], whole.logged[given:], whole.stretched[given:]
+        )
+        self.target = self.log_prior + groups.log_likelihood(posterior, beta)
+        self.target += jacobian[..., given:].sum(axis=2)
+
+    def step(self, half: tuple[slice, slice], new: Array, log_odds: Matrix | float) -> float:
+        """Accept or reject a `Proposal` for one half of each group. Gives the share accepted."""
+        theta, jacobian = self.bijector.inverse(_flat(new))
+        states = np.concatenate([self.states[half][..., : self.given], theta.reshape(new.shape)], 2)
+        trial = Groups.at(self.posterior, states[..., self.back])
+        target = trial.log_prior + trial.log_likelihood(self.posterior, self.beta)
+        target += jacobian.reshape(target.shape)
+        log_odds = log_odds + target - self.target[half]
+        accepted = -self.rng.standard_exponential(target.shape) < log_odds
+        for kept, value in zip(
+            (self.states, self.theta, self.log_prior, self.terms, self.target),
+            (states, new, trial.log_prior, trial.terms, target),
+            strict=True,
+        ):
+            kept[half][accepted] = value[accepted]
+        return float(accepted.mean())
+
+    def groups(self) -> Groups:
+        states = self.posterior.prior.discrete.snap(_flat(self.states[..., self.back]))
+        return Groups(states.reshape(self.states.shape), self.log_prior, self.terms)
 
 
 def _distance(before: Array, now: Array) -> float:

@@ -9,7 +9,7 @@ fitted within a *region* that holds the posterior with room to spare, and believ
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -17,8 +17,7 @@ from numpy.random import Generator
 from locum.emulators.realisations import Chain, Probability
 from locum.inference.emulator_error import EmulatorError, bounds_of
 from locum.inference.moments import moments, standard_scores
-from locum.inference.posterior import MIN_LOG_LIKELIHOOD, EmulatedPosterior
-from locum.inference.sampling import PosteriorSample, explore, sample
+from locum.inference.posterior import MIN_LOG_LIKELIHOOD
 from locum.problem.arrays import Mask, Matrix, Vector
 from locum.problem.prior import Prior
 
@@ -79,7 +78,7 @@ def _logs(theta: Matrix, logged: Mask) -> Matrix:
 
 @dataclass(frozen=True)
 class SyntheticPosterior:
-    """It offers what `sampling.py` asks of a posterior. The likelihood is raised to `power`."""
+    """A `density.Posterior`, whose likelihood is raised to `power`."""
 
     prior: Prior
     region: Region
@@ -105,13 +104,6 @@ class SyntheticPosterior:
         inside = np.isfinite(log_prior)
         log_likelihood[inside] = self.log_likelihood(states[inside])
         return log_prior, log_likelihood
-
-    def explore(self, rng: Generator) -> Matrix:
-        """The particles of one pass from the prior."""
-        return explore(cast(EmulatedPosterior, self), rng).particles.points
-
-    def sample(self, rng: Generator) -> PosteriorSample:
-        return sample(cast(EmulatedPosterior, self), rng)
 
     def density_terms(self, states: Matrix) -> tuple[Vector, Vector]:
         return self.density(states)

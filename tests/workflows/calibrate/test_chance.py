@@ -13,6 +13,7 @@ from scipy import stats
 
 import locum
 from locum.examples.outbreak import model as outbreak
+from locum.inference.sampling import explore
 from locum.inference.synthetic_likelihood import Region
 from locum.problem.errors import InputError
 from locum.problem.runs import DONE, LOST, NO_SEED, Runs
@@ -223,12 +224,14 @@ def test_held_out_runs_that_scatter_more_than_was_claimed_fail_their_checks():
 def test_data_that_look_like_no_realisation_are_told(data, fits):
     targets = build_targets({"name": NAMES, "value": data})
     fit, rng = fitted(targets=targets, n=500)
-    assert checks.fit_check(fit, targets, fit.posterior.explore(rng)).passed == fits
+    assert (
+        checks.fit_check(fit, targets, explore(fit.posterior, rng).particles.points).passed == fits
+    )
 
 
 def test_data_that_died_out_count_against_survival():
     fit, rng = fitted(targets=build_targets({"name": NAMES, "value": 0}))
-    draws = fit.posterior.explore(rng)
+    draws = explore(fit.posterior, rng).particles.points
     # Its density is now proportional to 1 − survival, and the others keep their priors.
     assert (np.abs(draws.mean(axis=0) - [100, 5, 0.533]) / draws.std(axis=0)).max() < 0.25
     assert fit.took_off.mean() == pytest.approx(0.65, abs=0.05)

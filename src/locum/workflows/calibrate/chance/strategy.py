@@ -7,6 +7,7 @@ from numpy.random import Generator, default_rng
 
 from locum.designs.space_filling import space_filling
 from locum.emulators.threads import one_thread
+from locum.inference.sampling import explore, sample
 from locum.inference.smc import resample
 from locum.inference.synthetic_likelihood import PATH_DRAWS, Region
 from locum.problem.arrays import Matrix
@@ -127,7 +128,7 @@ class RealChance:
                 for _ in range(0 if (runs.steps > 0).any() else NARROWINGS):
                     region = Region.around(self.domain.prior, self._wide_draws(fit, rng))
                     fit = self._fit(found, region)
-                drawn = fit.posterior.sample(rng)
+                drawn = sample(fit.posterior, rng)
                 error = fit.posterior.emulator_error(drawn.states, rng)
             self._finals[key] = SampledFit(fit, drawn, error)
         return self._finals[key]
@@ -147,4 +148,4 @@ class RealChance:
         return self._fits[key]
 
     def _wide_draws(self, fit: ChanceFit, rng: Generator) -> Matrix:
-        return replace(fit.posterior, power=POWER).explore(rng)
+        return explore(replace(fit.posterior, power=POWER), rng).particles.points
