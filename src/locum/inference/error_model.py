@@ -32,6 +32,9 @@ DECAY_BOUNDS = (0.1, 10.0)  # of λ: the ends of a series then have a correlatio
 # A dispersion's prior runs from the first, at which a rate's sd is three times its mean, to this
 # multiple of the largest count (or n), at which it adds 1% to the variance of a plain count.
 MIN_DISPERSION, MAX_DISPERSION_PER_COUNT = 0.1, 100.0
+# The runs whose shares fit best, which show what a multinomial's outputs add up to near its
+# posterior. Only the order of magnitude of that sum matters.
+NEAR_QUANTILE = 0.25
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,17 @@ class ErrorModel:
         return np.where(
             self.targets.is_range, beyond, self.targets.as_shares(outputs) - self.centre
         )
+
+    def usual_sums(self, outputs: Matrix) -> Vector:
+        """What takes `centre` and an sd to the output's units, as these runs' outputs show it.
+
+        It is one, except for a multinomial, whose targets are shares of its outputs' sum.
+        """
+        if not (rows := self.targets.is_multinomial).any() or not len(outputs):
+            return np.ones(len(rows))
+        misfit = np.nan_to_num(np.abs(self.gaps(outputs)[:, rows]), nan=1.0).sum(axis=1)
+        near = misfit <= np.quantile(misfit, NEAR_QUANTILE)
+        return np.median(self.targets.divisors(outputs[near]), axis=0)
 
     @cached_property
     def nominal_sd(self) -> Vector:

@@ -77,13 +77,19 @@ class EmulatedPosterior:
     @cached_property
     def observed(self) -> Vector:
         """ỹ. A target at or past the end of a transform's range is moved just inside it."""
-        margin = self.error_model.nominal_sd / 2
-        return self.target_emulator.transform.inside(self.error_model.centre, margin)
+        return self._shares_of(self._usual_sums)[0]
 
     @cached_property
     def slope(self) -> Vector:
-        """The derivative of each output in its latent value, at the target."""
-        return self.target_emulator.transform.slope(self.observed)
+        """The derivative of each output (or its share) in its latent value, at the target."""
+        return self._shares_of(self._usual_sums)[1]
+
+    @cached_property
+    def _usual_sums(self) -> Vector | float:
+        if not self._is_share.any():
+            return 1.0
+        emulator, output = self.target_emulator.emulator, self.target_emulator.layout.output
+        return self.error_model.usual_sums(emulator.held_out.outputs(emulator.transform)[:, output])
 
     @cached_property
     def _is_share(self) -> Mask:
@@ -99,7 +105,7 @@ class EmulatedPosterior:
     def _sums(self, mean: Matrix) -> Matrix:
         return self.error_model.targets.divisors(self.target_emulator.transform.inverse(mean))
 
-    def _shares_of(self, sums: Array) -> tuple[Array, Array]:
+    def _shares_of(self, sums: Array | float) -> tuple[Array, Array]:
         model, transform = self.error_model, self.target_emulator.transform
         observed = transform.inside(model.centre * sums, model.nominal_sd * sums / 2)
         return observed, transform.slope(observed) / sums

@@ -63,3 +63,44 @@ def test_a_discrepancy_needs_outputs_that_add_up_to_one(calibrate, total):
 def test_outputs_that_are_all_zero_fit_worse_than_poor_shares():
     zero, poor = build_targets(TARGETS).log_likelihood(np.array([[0, 0, 0], [0.01, 0.01, 0.98]]))
     assert zero < poor
+
+
+def passes(found, name):
+    return all(check["passed"] for check in found.summary["checks"] if check["name"] == name)
+
+
+def study_of(function, out, seed=0):
+    simulator = {"python": function, "version": "1"}
+    study = Study(simulator, PRIORS, TARGETS, out=out, seed=seed, quiet=True)
+    study._session.report = lambda: None
+    return study
+
+
+@pytest.mark.parametrize(("total", "noise", "harmless"), [(1e-4, 0.03, False), (1e4, 1e-4, True)])
+def test_undeclared_noise_is_judged_as_a_share(tmp_path, total, noise, harmless):
+    rng = np.random.default_rng(0)
+
+    def noisy(p):
+        outputs = total * shares(p["a"], p["b"]) * (1 + noise * rng.standard_normal(3))
+        return dict(zip("xyz", outputs, strict=True))
+
+    found = study_of(noisy, tmp_path).calibrate(max_runs=45)
+    assert passes(found, "repeated runs") == harmless
+
+
+@pytest.mark.parametrize(("total", "digits", "warned"), [(1e-3, 4, True), (1e3, 1, False)])
+def test_rounding_is_judged_as_a_share(tmp_path, total, digits, warned):
+    a, b = np.random.default_rng(0).uniform(-2, 2, (2, 100))
+    outputs = dict(zip("xyz", np.round(total * shares(a, b), digits), strict=True))
+    study = Study({"runs": pd.DataFrame({"a": a, "b": b} | outputs)}, PRIORS, TARGETS, out=tmp_path)
+    study._session.report = lambda: None
+    warnings = study.calibrate().summary["warnings"]
+    assert any("more digits" in warning for warning in warnings) == warned
+
+
+def test_the_constant_odds_of_a_reference_are_no_flat_output(tmp_path):
+    def odds(p):
+        return dict(zip("xyz", shares(p["a"], p["b"]) / shares(p["a"], p["b"])[2], strict=True))
+
+    # With this seed, the first run's share of z is far from its target.
+    assert study_of(odds, tmp_path, seed=3).calibrate().trusted

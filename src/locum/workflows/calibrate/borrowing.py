@@ -207,7 +207,7 @@ def error_ratio(problem: CalibrationProblem, runs: Runs, design_size: int) -> fl
     the emulator's scale. An error that the targets could not see counts as that small.
     """
     training = problem.training_data(runs)
-    joint = fit_gp(training.points, training.outputs, resolution=problem.resolution)
+    joint = fit_gp(training.points, training.outputs, resolution=problem.resolution(training))
     held, first = joint.held_out, training.take(np.arange(design_size))
     is_own = (held.points[:, None] == training.points[training.steps >= 0]).all(axis=2).any(axis=1)
     squared = ((held.observed - held.predicted)[is_own] ** 2).mean(axis=0)
@@ -218,7 +218,7 @@ def error_ratio(problem: CalibrationProblem, runs: Runs, design_size: int) -> fl
     alone = fit_groups(points, latent, [g for g in varied if len(g)], np.zeros(len(first))).held_out
     usual = ((alone.observed - alone.predicted) ** 2).mean(axis=0)
 
-    harmless = MAX_IGNORED_NOISE * problem.output_errors
+    harmless = MAX_IGNORED_NOISE * problem.output_errors(training)
     unseen = joint.transform.latent_spread(held.observed[is_own], harmless).min(axis=0)
     is_fitted = np.isin(training.output_names, problem.targets.fitted().outputs)
     return float((squared / np.maximum(usual, unseen**2))[is_fitted].mean())

@@ -124,7 +124,7 @@ class Enumeration:
             cautions,
             diagnostics.posterior_tables(prior, targets, theta[picks], outputs[picks], rng),
             {"chi_square": diagnostics.best_chi_square(targets, outputs[picks])},
-            harmless_noise=self.problem.harmless_noise,
+            harmless_noise=self.problem.harmless_noise(self.problem.training_data(runs)),
         )
         how = "The mode is the combination of values with the highest posterior probability."
         best_draw = theta[picks[likelihood[picks].argmax()]]

@@ -151,7 +151,7 @@ class FixedDesign:
         """From the cheapest to the dearest, each with the number of runs that it was fitted to."""
         hints = Hints(
             self.problem.options.stochastic,
-            self.problem.resolution,
+            self.problem.resolution(training),
             self.problem.sampling(training),
             self.problem.options.network,
         )

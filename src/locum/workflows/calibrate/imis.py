@@ -251,7 +251,7 @@ class Imis:
             runs=sample.runs,
             checks=tuple(checks),
             cautions=tuple(cautions),
-            harmless_noise=problem.harmless_noise,
+            harmless_noise=problem.harmless_noise(problem.training_data(runs)),
             tables=diagnostics.posterior_tables(prior, self.targets, theta, predictions, rng),
             details={
                 "sampler": {"name": "imis", "ess": imis.effective_size(sample.weights())},

@@ -63,18 +63,23 @@ class CalibrationProblem:
         return ErrorModel(self.targets.fitted(), self.options.discrepancy)
 
     @cached_property
-    def output_errors(self) -> Vector:
-        """For each output, the smallest standard error of its targets."""
-        sd, names = ErrorModel(self.targets).conditional_sd, np.array(self.targets.names)
-        return np.array([sd[names == name].min() for name in self.targets.outputs])
+    def _with_validation(self) -> ErrorModel:
+        return ErrorModel(self.targets)
 
-    @property
-    def resolution(self) -> Vector:
-        return RESOLUTION * self.output_errors
+    def output_errors(self, training: TrainingData) -> Vector:
+        """For each output, the smallest standard error of its targets, in its own units."""
+        model, output = self._with_validation, training.layout(self.targets).output
+        sd = model.conditional_sd * model.usual_sums(training.outputs[:, output])
+        errors = np.full(len(training.output_names), np.inf)
+        np.minimum.at(errors, output, sd)
+        return errors
 
-    @property
-    def harmless_noise(self) -> dict[str, float]:
-        return dict(zip(self.targets.outputs, MAX_IGNORED_NOISE * self.output_errors, strict=True))
+    def resolution(self, training: TrainingData) -> Vector:
+        return RESOLUTION * self.output_errors(training)
+
+    def harmless_noise(self, training: TrainingData) -> dict[str, float]:
+        limits = MAX_IGNORED_NOISE * self.output_errors(training)
+        return dict(zip(training.output_names, limits, strict=True))
 
     def more_runs(self, stopped: str, budget: int, runs: Runs) -> str:
         """Advice on how to get more runs. Earlier commands may have had a larger budget."""
@@ -112,8 +117,9 @@ class CalibrationProblem:
         values = training.outputs[:, output]
         allowed = MISSED_Z * error_model.nominal_sd * ~error_model.targets.is_range
         missed = np.abs(error_model.gaps(values[0])) > allowed
-        flat = np.unique(output[missed & (np.ptp(values, axis=0) == 0)])
-        return [training.output_names[k] for k in flat]
+        # A multinomial's output can be constant, as a reference's odds are, and not its share.
+        is_flat = ~np.ptp([values, error_model.targets.as_shares(values)], axis=1).any(axis=0)
+        return [training.output_names[k] for k in np.unique(output[missed & is_flat])]
 
     def sampling(self, training: TrainingData) -> Sampling | None:
         return training.sampling if self.options.stochastic else None
@@ -126,7 +132,7 @@ class CalibrationProblem:
         `inputs` take the place of the runs' points, for a deterministic model with jumps.
         """
         training = training if inputs is None else replace(training, points=inputs)
-        resolution, sampling = self.resolution, self.sampling(training)
+        resolution, sampling = self.resolution(training), self.sampling(training)
         points, outputs, error_model = training.points, training.outputs, self.error_model
         layout = training.layout(error_model.targets)
         # A discrepancy ties the targets together, and the acquisition rules need untied groups.
@@ -135,7 +141,9 @@ class CalibrationProblem:
         count = int((np.ptp(outputs[:, np.unique(layout.output)], axis=0) > 0).sum())
         if noisy and count >= MIN_POOLED_OUTPUTS and len(training) > RUNS_PER_POOLED_OUTPUT * count:
             sd, centre = np.full((2, outputs.shape[1]), np.nan)
-            sd[layout.output], centre[layout.output] = error_model.nominal_sd, error_model.centre
+            sums = error_model.usual_sums(outputs[:, layout.output])
+            sd[layout.output] = error_model.nominal_sd * sums
+            centre[layout.output] = error_model.centre * sums
             return fit_components(points, outputs, centre, sd, resolution, remoteness, sampling)
         groups = 1 if tied else MAX_GROUPS
         return fit_gp(
@@ -169,7 +177,7 @@ def pilot_posterior(
     pilot = fit_gp(
         some.points,
         some.outputs,
-        resolution=problem.resolution,
+        resolution=problem.resolution(some),
         sampling=problem.sampling(some),
         max_groups=1,
     )

@@ -186,9 +186,8 @@ def conclude(
     if np.isfinite(posterior.error_model.targets.se).any():
         details["chi_square"] = diagnostics.best_chi_square(targets, predictions)
     fitted = FittedEmulator._of(emulator, training.points, *names, problem.options.stochastic)
-    result = Result(
-        method, training.calls, found, cautions, tables, details, fitted, problem.harmless_noise
-    )
+    harmless = problem.harmless_noise(training)
+    result = Result(method, training.calls, found, cautions, tables, details, fitted, harmless)
     result = with_emulated_mode(result, posterior, states, fit.added_log_likelihood)
     if prior.propagated:
         misses = systematic_misses(targets, estimated, predictions, diagnostics.MISFIT_CHANCE)

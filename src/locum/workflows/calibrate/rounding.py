@@ -28,13 +28,14 @@ def rounding_checks(
     steps = _known_steps(problem, training, emulator)
     if not steps.any():
         return []
-    targets = problem.error_model
-    near_zero = np.zeros(len(steps), bool)
-    output = training.layout(targets.targets).output
-    near_zero[output[np.abs(targets.centre) < steps[output]]] = True
+    model, near_zero = problem.error_model, np.zeros(len(steps), bool)
+    output = training.layout(model.targets).output
+    centre = model.centre * model.usual_sums(training.outputs[:, output])
+    near_zero[output[np.abs(centre) < steps[output]]] = True
     unknown = near_zero | ~np.array([shows_its_noise(column) for column in training.outputs.T])
     reads_intervals = emulator.held_out.rounding is not None
-    coarse = (unknown | (not reads_intervals)) & (steps > MAX_ROUNDING * problem.output_errors)
+    coarse = steps > MAX_ROUNDING * problem.output_errors(training)
+    coarse &= unknown | (not reads_intervals)
     if not coarse.any():
         finding = f"The rounding of {np.count_nonzero(steps)} output(s) hides none of their means."
         return [Check("rounding", True, finding)]
@@ -65,7 +66,8 @@ def rounding_cautions(
     Whole numbers may be exact, as counts are, so only outputs with decimals are in doubt.
     """
     steps = _steps(training)
-    coarse = _is_fitted(problem, training) & (steps > MAX_ROUNDING * problem.output_errors)
+    coarse = steps > MAX_ROUNDING * problem.output_errors(training)
+    coarse &= _is_fitted(problem, training)
     coarse &= _known_steps(problem, training, emulator) == 0
     if not coarse.any():
         return []
@@ -93,8 +95,8 @@ def _known_steps(problem: CalibrationProblem, training: TrainingData, emulator: 
 def _described(
     problem: CalibrationProblem, training: TrainingData, steps: Vector, coarse: Mask
 ) -> str:
-    names, sizes = training.output_names, np.where(coarse, steps / problem.output_errors, 0)
-    worst = int(sizes.argmax())
+    sizes = np.where(coarse, steps / problem.output_errors(training), 0)
+    names, worst = training.output_names, int(sizes.argmax())
     return (
         f"{listed(names[k] for k in np.flatnonzero(coarse))} to the nearest {sizes[worst]:.0f} "
         f"standard errors of the target at worst ({steps[worst]:g} for {names[worst]})"

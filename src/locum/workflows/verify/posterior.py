@@ -124,7 +124,7 @@ class StoredPosterior:
         its target's standard error, or a rare output would be judged by one or two events.
         """
         assert self.noise_size is not None
-        (mean, _, noise), errors = self._predictions, self.error_model.nominal_sd
+        (mean, _, noise), errors = self._predictions, self._errors
         variance, change = np.square(noise).mean(axis=0) / errors**2, self._change_by(mean)
         slopes = [(change(b) - change(-b)) / (2 * NUDGE) for b in NUDGE * np.diag(errors)]
         moved = np.tensordot(variance, np.square(slopes), 1) / (POWERFUL_SE * MAX_ERROR) ** 2
@@ -167,7 +167,7 @@ class StoredPosterior:
         mean, sd, noise = self._predictions
         scale = np.sqrt(self.noise_size / size) if size and self.noise_size else 1.0
         residuals, change = real - mean[rows], self._change_by(mean)
-        least = HARMLESS_RESIDUAL * self.error_model.nominal_sd / MAX_SPREAD
+        least = HARMLESS_RESIDUAL * self._errors / MAX_SPREAD
         claimed = np.maximum(np.hypot(sd, scale * noise)[rows], least)
         spread = np.sqrt(((residuals / claimed) ** 2).mean(axis=0))
         label = self.error_model.targets.labels[spread.argmax()]
@@ -196,6 +196,11 @@ class StoredPosterior:
             return moments(standard, softmax(log_weights + losing(bias))) - gained
 
         return change
+
+    @property
+    def _errors(self) -> Vector:
+        """Each target's standard error, in its output's units."""
+        return self.error_model.nominal_sd * self.error_model.usual_sums(self._predictions[0])
 
     @cached_property
     def _predictions(self) -> tuple[Matrix, Matrix, Matrix]:

@@ -124,7 +124,7 @@ def fit_posterior(
         return problem.gaussian_process(some, remoteness, points)
 
     if with_jumps:
-        size, resolution = len(problem.domain.prior.names), problem.resolution
+        size, resolution = len(problem.domain.prior.names), problem.resolution(some)
         emulator = fit_piecewise(some.points, some.outputs, size, resolution, remoteness, fit)
     else:
         emulator = fit(some.points)

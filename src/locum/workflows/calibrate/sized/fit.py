@@ -54,7 +54,7 @@ def fit_sized(
 ) -> SizedPosterior:
     """The same runs give the same emulator, so that the result is the one that met the target."""
     some = training.take(np.sort(np.argsort(-sizes_of(training), kind="stable")[:MAX_FITTED_RUNS]))
-    misfit, reference, sd = problem.misfit(some), sizes_of(some).max(), problem.output_errors
+    misfit, reference, sd = problem.misfit(some), sizes_of(some).max(), problem.output_errors(some)
     sizes, remoteness = sizes_of(some) / reference, remoteness_of(misfit)
     series = series_of(problem.targets)
     emulator = fit_joint(some.points, some.outputs, sizes, sd, remoteness, series, default_rng(0))

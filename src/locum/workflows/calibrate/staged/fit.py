@@ -64,8 +64,9 @@ def fit_posterior(
     near = max(np.quantile(misfit[cluster == cluster.min()], NEAR_SHARE), MIN_MISFIT)
     weights = np.clip(near / np.maximum(misfit, near), MIN_WEIGHT, 1)
     allowed = dependence(problem, len(training.context))
+    resolution = problem.resolution(training)
     emulator = fit_polynomial(
-        training.points, training.outputs, problem.resolution, allowed, weights, cluster
+        training.points, training.outputs, resolution, allowed, weights, cluster
     )
 
     # Its error bars hold far from the targets. The posterior needs those that hold near them.
