@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from locum.inference import cut
+from locum.inference.bijectors import best_bijector
 from locum.inference.cut_error import REWEIGHTED_MEMBERS, changes_given_phi
 from locum.inference.sampling import sample
 from locum.problem.errors import InputError
@@ -104,3 +105,10 @@ def test_an_error_moves_theta_only_through_what_it_changes_given_phi():
     shift, stretch = changes_given_phi(prior, np.column_stack([phi + z / 100, phi]), log_weights)
     assert_allclose(shift, [[0, 0], [0.3, 0], [0, 0]], atol=0.02)
     assert_allclose(stretch, [[0, 0], [0, 0], [-np.log(2) / 2, 0]], atol=0.03)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_constant_column_of_propagated_draws_is_not_stretched():
+    points = np.column_stack([np.random.default_rng(0).random(100), np.ones(100)])
+    bijector = best_bijector(points, np.array([0.0, 1.0]), np.ones(2))
+    assert np.isfinite(bijector.with_jacobian(points)).all()

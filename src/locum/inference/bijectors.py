@@ -64,7 +64,7 @@ def best_bijector(points: Matrix, low: Vector, high: Vector) -> Bijector:
     when all its parameters are logged together.
     """
     d = points.shape[1]
-    bounded, never = np.isfinite(low) & np.isfinite(high), np.zeros(d, bool)
+    bounded, never = np.isfinite(high - low) & (high > low), np.zeros(d, bool)
     forms = [
         Bijector(low, high, never, never),
         Bijector(low, high, low >= 0, never),
