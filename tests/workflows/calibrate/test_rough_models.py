@@ -125,3 +125,21 @@ def test_the_live_part_of_a_wide_prior_is_found(calibrate, towards, scale):
     targets, live = {"y": (0.6, 0.03), "z": (0.5, 0.1)}, sorted([towards, abs(towards - 9 / scale)])
     found = calibrate(model, {"x": (0, 1), "b": (0, 1)}, targets)[0]
     assert_right(found, model, {"x": live, "b": (0, 1)}, targets)
+
+
+@pytest.mark.parametrize(("limit", "leaks"), [(0.39, True), (0.45, False)])
+def test_targets_that_pull_draws_to_where_the_model_fails_withhold_trust(tmp_path, limit, leaks):
+    def model(p):
+        assert p["a"] <= limit  # the targets put a at 0.48 ± 0.03
+        return smooth(p)
+
+    priors = {name: {"low": low, "high": high} for name, (low, high) in SQUARE.items()}
+    targets = pd.DataFrame({"name": ["u", "v"], "value": [0.25, 0.62], "se": 0.02})
+    simulator = {"python": model, "version": "1"}
+    study = Study(simulator, priors, targets, out=tmp_path, seed=1, quiet=True)
+    study._session.report = lambda: None
+    found = study.calibrate()
+    a = found.draws["a"]
+    assert (a.std() > 1.5 * a[a <= limit].std()) == leaks
+    failed = [check["name"] for check in found.summary["checks"] if not check["passed"]]
+    assert failed == ["draws that fail"] * leaks

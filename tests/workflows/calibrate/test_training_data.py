@@ -80,8 +80,8 @@ def test_lost_runs_rule_nothing_out_but_withhold_trust_where_they_hide_the_poste
     found = training_data(POINTS, status=np.where(POINTS[:, 0] > 0.7, LOST, DONE))
     failures = read_failures(found, repeatable=True)
     assert failures.failing is None
-    assert checks.failure_checks(failures, POINTS / 2)[0].passed
-    assert not checks.failure_checks(failures, 0.5 + POINTS / 2)[0].passed
+    assert checks.failure_checks(failures, found.domain.prior, POINTS / 2)[0].passed
+    assert not checks.failure_checks(failures, found.domain.prior, 0.5 + POINTS / 2)[0].passed
 
 
 def test_many_failures_in_a_table_are_not_said_to_have_been_repeated():

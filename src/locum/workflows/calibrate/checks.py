@@ -11,9 +11,12 @@ import numpy as np
 from locum.emulators.gp.classifier import RegionClassifier
 from locum.emulators.gp.data import distinct
 from locum.inference.emulator_error import EmulatorError
+from locum.inference.moments import moments, standard_scores
 from locum.inference.sampling import PosteriorSample
 from locum.problem.arrays import Matrix, Vector
 from locum.problem.errors import listed, never_zero
+from locum.problem.prior import Prior
+from locum.problem.wording import percent
 from locum.workflows.calibrate.discrete import missing_runs
 from locum.workflows.calibrate.training_data import Failures, TrainingData
 from locum.workflows.options import Options
@@ -203,10 +206,34 @@ def lost_runs_check(unseen: float, tolerated: float) -> Check:
     return Check("lost runs", False, finding, "setup")
 
 
-def failure_checks(failures: Failures, theta: Matrix) -> list[Check]:
-    if failures.lost is None:
-        return []
-    return [lost_runs_check(failing_share(failures.lost, theta), MAX_UNSEEN_SHARE)]
+def failure_checks(failures: Failures, prior: Prior, theta: Matrix) -> list[Check]:
+    found = []
+    if failures.lost is not None:
+        found.append(lost_runs_check(failing_share(failures.lost, theta), MAX_UNSEEN_SHARE))
+    if failures.failing is not None and _leaks_into(failures.failing, prior, theta):
+        finding = (
+            "The targets fit best where the model fails, and have pulled "
+            f"{percent(failing_share(failures.failing, theta))} of the draws there. Those rest on "
+            "no run, and distort the posterior. Mend the model, or rule those values out with a "
+            "constraint."
+        )
+        found.append(Check("draws that fail", False, finding, "setup"))
+    return found
+
+
+def _leaks_into(failing: RegionClassifier, prior: Prior, theta: Matrix) -> bool:
+    """Whether the draws at which the model probably fails change a mean or an sd by too much.
+
+    The region is never certain, so a much better fit inside it can outweigh it. A few far draws
+    then widen the posterior, and real runs at its draws can miss them all.
+    """
+    if prior.propagated:  # `propagation.py` has a check of its own
+        return False
+    works = failing.probability(theta) <= 0.5
+    if not works.any():
+        return True
+    changes = moments(standard_scores(prior.blurred(theta)), works / works.sum())
+    return bool(np.abs(changes[:, np.ptp(theta, axis=0) > 0]).max(initial=0) > MAX_ERROR)
 
 
 def failing_share(region: RegionClassifier, theta: Matrix) -> float:
@@ -221,12 +248,13 @@ def failure_cautions(training: TrainingData, failures: Failures, theta: Matrix) 
             "chance, and rule out no parameters."
         )
     if (region := failures.failing) is not None:
-        centre = theta.mean(axis=0)
+        prior, centre = training.domain.prior, theta.mean(axis=0)
         beyond = region.probability(centre + PRESSING_STRETCH * (theta - centre)) > 0.5
         relevance = region.kernel.relevance
-        names = listed(np.array(training.domain.prior.names)[relevance > relevance.max() / 5])
-        if training.domain.prior.propagated and failing_share(region, theta) > MAX_UNSEEN_SHARE:
-            return found  # the region does have mass, and a check in `propagation.py` says so
+        names = listed(np.array(prior.names)[relevance > relevance.max() / 5])
+        is_held_there = prior.propagated and failing_share(region, theta) > MAX_UNSEEN_SHARE
+        if is_held_there or _leaks_into(region, prior, theta):
+            return found  # the region does have mass, and a failed check says so
         if beyond.mean() > PRESSING_SHARE:
             found.append(
                 f"The model fails in a region set mainly by {names}, and the posterior presses "

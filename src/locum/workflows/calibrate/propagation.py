@@ -76,8 +76,8 @@ def _failure_checks(posterior: EmulatedPosterior, theta: Matrix, names: str) -> 
     if region is None or (share := failing_share(region, theta)) <= MAX_UNSEEN_SHARE:
         return []
     finding = (
-        f"For about {share:.0%} of the distribution of {names}, the model fails whatever the "
-        "calibrated parameters are, so those draws rest on no run. Mend the model, or rule those "
+        f"For about {share:.0%} of the distribution of {names}, the model fails at the "
+        "calibrated values that fit, so those draws rest on no run. Mend the model, or rule those "
         "values out with a constraint."
     )
     return [Check("propagated values", False, finding, "setup")]

@@ -137,7 +137,7 @@ def conclude(
         checks.emulator_error_check(fit.emulator_error, prior.names, advice, fit.tolerated),
         checks.range_check(training, at_sites.reshape(-1, at_sites.shape[2])),
         *value_checks(training, advice),
-        *checks.failure_checks(fit.failures, theta),
+        *checks.failure_checks(fit.failures, prior, theta),
         *checks.flat_checks(problem.flat_outputs(training), advice),
         *rounding_checks(problem, training, emulator),
         *(share_checks(targets, predictions) if problem.options.discrepancy else ()),
