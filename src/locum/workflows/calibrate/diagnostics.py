@@ -1,6 +1,5 @@
 """What a posterior says about the parameters and the targets, whatever method drew it."""
 
-import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,28 +11,22 @@ from locum.inference.bijectors import best_bijector
 from locum.inference.cut import group_labels, prior_groups
 from locum.inference.moments import standard_scores
 from locum.problem.arrays import Mask, Matrix, Vector
-from locum.problem.categories import input_of
 from locum.problem.errors import listed
 from locum.problem.natural_range import NaturalRange, likelihood_range
 from locum.problem.prior import Prior
 from locum.problem.targets import Targets
 from locum.workflows.calibrate.discrete import probability_tables
-from locum.workflows.calibrate.likelihood_checks import (
-    has_likelihood_columns,
+from locum.workflows.calibrate.likelihood_checks import systematic_misses
+from locum.workflows.result import Check
+from locum.workflows.target_fit import (
+    MISFIT_CHANCE,
     interval_columns,
     range_finding,
-    systematic_misses,
+    setting_columns,
 )
-from locum.workflows.result import Check
 
 PRIOR_DRAWS = 4000  # they give the prior's mean to 0.016 sd
-RESULT_COLUMN = re.compile(
-    "name|label|group|use|value|se|low|high|z|output|(predicted|field)(_low|_high)?"
-)
-SHARED_WITH_SETTINGS = ("x", "stage", "first")  # only a setting of numbers can take their place
-LIKELIHOOD_COLUMNS = ("likelihood", "dispersion", "first_z")  # only with `has_likelihood_columns`
-MISFIT_CHANCE = 0.001  # the significance level: how often a right model is said not to fit
-# The rest set off cautions and never withhold trust. They are judgements of what is worth saying.
+# These set off cautions and never withhold trust. They are judgements of what is worth saying.
 # Draws pile up if an end of the prior with this mass holds this share of them.
 EDGE_MASS, PILED_SHARE = 0.05, 0.25
 # A parameter is uninformed if it keeps this share of its prior sd, and its mean moves by less than
@@ -118,19 +111,6 @@ def fit_table(
         "z": targets.residuals(mean),
     }
     return pd.DataFrame(columns | setting_columns(targets.settings, targets))
-
-
-def setting_columns(settings: Mapping[str, Vector], targets: Targets) -> dict[str, Vector]:
-    """The settings by their headers in results, with a suffix where a name is taken."""
-    taken = LIKELIHOOD_COLUMNS if has_likelihood_columns(targets) else ()
-
-    def header(column: str) -> str:
-        name = input_of(column)
-        is_taken = name in taken or (name != column and name in SHARED_WITH_SETTINGS)
-        suffix = "_setting" if is_taken or RESULT_COLUMN.fullmatch(name) else ""
-        return name + suffix + column.removeprefix(name)
-
-    return {header(column): values for column, values in settings.items()}
 
 
 def best_chi_square(targets: Targets, predictions: Matrix) -> float:

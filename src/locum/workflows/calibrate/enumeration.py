@@ -13,13 +13,14 @@ from locum.problem.errors import InputError, LocumError
 from locum.problem.runs import DONE, LOST, NO_SEED, Runs, can_be_fitted
 from locum.workflows.calibrate import diagnostics
 from locum.workflows.calibrate.checks import unused_options
-from locum.workflows.calibrate.likelihood_checks import likelihood_cautions, range_finding
+from locum.workflows.calibrate.likelihood_checks import likelihood_cautions
 from locum.workflows.calibrate.mode import with_mode
 from locum.workflows.calibrate.problem import CalibrationProblem
 from locum.workflows.calibrate.sites import at_every_setting, observed_settings
 from locum.workflows.design import rows_among
 from locum.workflows.result import Check, Result
 from locum.workflows.strategy import CONVERGED, Notes, Propose, Say, Stop, Wait
+from locum.workflows.target_fit import range_finding
 
 NAME = "enumeration"
 UNASKED_RUNS = 500  # that it makes without --max-runs; about what another calibration may take

@@ -1,7 +1,5 @@
 """What ranges, overdispersed counts and multinomials ask of a calibration, before it and after."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
@@ -12,22 +10,17 @@ from locum.problem.errors import InputError, listed
 from locum.problem.targets import BETA_BINOMIAL, RANGE_SDS, Targets
 from locum.workflows.options import Options
 from locum.workflows.result import Check
+from locum.workflows.target_fit import MIN_INSIDE_SHARE
 
 NORMAL_RULES = ("posterior", "field")  # acquisition rules that are derived for normal errors
 # Below this, a rate's sd exceeds its mean, and most of a proportion's mass is near 0 and 1.
 MIN_USUAL_DISPERSION = 1.0
-MIN_INSIDE_SHARE = 0.025  # of a prediction's draws; with fewer, its 95% interval misses the range
 # The factor on the emulator's sds before ranges are given up, as in the search for other regions.
 CAUTION = 3.0
 # By so much, a multinomial's outputs may miss a sum of one under a discrepancy. It allows for
 # shares that were rounded to two digits.
 MAX_SUM_GAP = 0.02
 REPLICATES = 2000  # of each count; they give the normal score of a usual one to 0.03
-
-
-class RangeFinding(NamedTuple):
-    passed: bool
-    finding: str
 
 
 def require_suitable(fitted: Targets, options: Options) -> None:
@@ -77,42 +70,6 @@ def share_checks(targets: Targets, predictions: Matrix) -> list[Check]:
         "leave out discrepancy."
     )
     return [Check("multinomial shares", False, finding, "setup")]
-
-
-def has_likelihood_columns(targets: Targets) -> bool:
-    return bool((targets.is_range | targets.is_overdispersed).any())
-
-
-def interval_columns(targets: Targets) -> dict[str, Any]:
-    """For `fit.csv`. An open end is empty. Only the likelihoods that need them add columns."""
-    ends = {"low": targets.low, "high": targets.high}
-    columns: dict[str, Any] = {k: np.where(np.isinf(end), np.nan, end) for k, end in ends.items()}
-    if has_likelihood_columns(targets):
-        columns |= {"likelihood": targets.likelihoods, "dispersion": targets.dispersion}
-    return columns
-
-
-def range_finding(targets: Targets, predictions: Matrix) -> RangeFinding | None:
-    """Whether any row of outputs satisfies all the fitted ranges, if there are any."""
-    if not (fitted := targets.is_range & ~targets.validate).any():
-        return None
-    beyond = np.where(fitted, np.nan_to_num(targets.beyond(predictions), nan=np.inf), 0)
-    if not beyond.any(axis=1).all():
-        return RangeFinding(True, "Some parameters satisfy all the ranges.")
-    best = np.abs(beyond).sum(axis=1).argmin()
-    # The nearest outputs may meet one of two ranges that conflict, so the others' misses count too.
-    missed = np.flatnonzero((beyond != 0).mean(axis=0) > MIN_INSIDE_SHARE)
-    rows = dict.fromkeys([*np.flatnonzero(beyond[best]), *missed])
-    named = (
-        f"{targets.labels[k]} is {predictions[best, k] * targets.scale[k]:.4g} "
-        f"(range {targets.low[k]:.4g} to {targets.high[k]:.4g})"
-        for k in rows
-    )
-    return RangeFinding(
-        False,
-        f"No parameters were found that satisfy all the ranges. At the nearest, "
-        f"{listed(named, 4)}. Check those ranges and their units, or widen them or the priors.",
-    )
 
 
 def systematic_misses(

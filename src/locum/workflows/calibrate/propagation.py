@@ -16,8 +16,8 @@ from locum.problem.arrays import Mask, Matrix
 from locum.problem.errors import listed
 from locum.problem.targets import RANGE_SDS
 from locum.workflows.calibrate.checks import MAX_UNSEEN_SHARE, failing_share
-from locum.workflows.calibrate.diagnostics import MISFIT_CHANCE
 from locum.workflows.result import Check, Result
+from locum.workflows.target_fit import MISFIT_CHANCE
 
 # Shares of the propagated parameters' distribution. With less than the first fitting, the targets
 # contradict it at the conventional level. More than the second is judged worth a warning.

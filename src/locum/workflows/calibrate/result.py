@@ -23,7 +23,7 @@ from locum.problem.arrays import Matrix, Vector
 from locum.problem.marginals import Z_95
 from locum.problem.natural_range import NaturalRange, natural_ranges
 from locum.workflows.calibrate import checks, diagnostics
-from locum.workflows.calibrate.diagnostics import credible_interval, setting_columns
+from locum.workflows.calibrate.diagnostics import credible_interval
 from locum.workflows.calibrate.discrete import value_checks
 from locum.workflows.calibrate.likelihood_checks import (
     likelihood_cautions,
@@ -36,6 +36,7 @@ from locum.workflows.calibrate.propagation import judge_over_propagated
 from locum.workflows.calibrate.rounding import rounding_cautions, rounding_checks
 from locum.workflows.calibrate.training_data import Failures, TrainingData
 from locum.workflows.result import Check, Result
+from locum.workflows.target_fit import MISFIT_CHANCE, setting_columns
 
 # These trade the smoothness of tables and figures against time and the size of the files.
 PREDICTED_DRAWS, FORECAST_DRAWS = 1000, 500  # behind predictions at the targets, and between them
@@ -190,7 +191,7 @@ def conclude(
     result = Result(method, training.calls, found, cautions, tables, details, fitted, harmless)
     result = with_emulated_mode(result, posterior, states, fit.added_log_likelihood)
     if prior.propagated:
-        misses = systematic_misses(targets, estimated, predictions, diagnostics.MISFIT_CHANCE)
+        misses = systematic_misses(targets, estimated, predictions, MISFIT_CHANCE)
         return judge_over_propagated(result, fit_check, bool(misses), posterior, fit.sample)
     return result
 

@@ -9,14 +9,13 @@ from scipy.special import chdtri
 from locum.optimizers.cell_search import MAX_CELLS
 from locum.optimizers.least_squares.residual import SAME_MINIMUM_SHARE
 from locum.problem.arrays import Matrix, Vector
-from locum.workflows.calibrate.diagnostics import MISFIT_CHANCE
-from locum.workflows.calibrate.likelihood_checks import RangeFinding
 from locum.workflows.optimize.problem import Objective
 from locum.workflows.optimize.strategy import AUTO, MIN_CONFIRMATIONS, RESIDUAL
 from locum.workflows.options import Options
 from locum.workflows.result import Check
 from locum.workflows.size_advice import size_advice
 from locum.workflows.strategy import CONVERGED
+from locum.workflows.target_fit import MISFIT_CHANCE, RangeFinding
 
 # These are judgements of what would change a user's reading of the fit. Stricter ones would
 # withhold trust from more fits that are sound.

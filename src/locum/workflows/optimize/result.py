@@ -22,8 +22,6 @@ from locum.problem.categories import categories_in, declared
 from locum.problem.errors import LocumError, listed
 from locum.problem.individuals import size_span
 from locum.problem.targets import RANGE
-from locum.workflows.calibrate.diagnostics import setting_columns
-from locum.workflows.calibrate.likelihood_checks import interval_columns, range_finding
 from locum.workflows.driver import Outcome
 from locum.workflows.optimize.checks import BestPoint, checks
 from locum.workflows.optimize.identifiability import Identifiability, identifiability
@@ -34,6 +32,7 @@ from locum.workflows.optimize.strategy import AUTO, RESIDUAL, Optimize
 from locum.workflows.options import Options
 from locum.workflows.result import Result
 from locum.workflows.strategy import CONVERGED
+from locum.workflows.target_fit import interval_columns, range_finding, setting_columns
 
 MAX_VALIDATION_Z = 3  # the customary three standard errors
 BOUND_TOLERANCE = 1e-3  # of a range, within which a parameter counts as on its bound

@@ -13,8 +13,8 @@ from locum.problem.errors import listed
 from locum.problem.targets import Targets
 from locum.workflows.calibrate.chance.fit import ChanceFit, HeldOutTest, normal_scores
 from locum.workflows.calibrate.checks import MAX_ERROR
-from locum.workflows.calibrate.diagnostics import MISFIT_CHANCE
 from locum.workflows.result import Check
+from locum.workflows.target_fit import MISFIT_CHANCE
 
 FALSE_ALARMS = 0.01  # how often a test on held-out runs may fail an emulator that is right
 MIN_TESTED = 50  # held-out runs near the data; they give a variance to 20%
