@@ -29,7 +29,7 @@ from scipy.special import softmax
 
 from locum.inference import smc
 from locum.inference.bijectors import Bijector, best_bijector
-from locum.inference.density import Posterior
+from locum.inference.density import PosteriorDensity
 from locum.inference.mixture import WIDE_SCALE, Mixture, fit_mixture
 from locum.problem.arrays import Array, Mask, Matrix
 from locum.problem.errors import InputError, listed
@@ -80,13 +80,13 @@ def prior_groups(prior: Prior, count: int, members: int, rng: Generator) -> Arra
     return _resampled(found[feasible] * 1.0, rng, groups)[0]
 
 
-def start_groups(posterior: Posterior, count: int, members: int, rng: Generator) -> Array:
+def start_groups(posterior: PosteriorDensity, count: int, members: int, rng: Generator) -> Array:
     groups = prior_groups(posterior.prior, count, members, rng)
     unknowns = rng.random((*groups.shape[:2], len(posterior.bounds[0]) - groups.shape[2]))
     return np.concatenate([groups, unknowns], axis=2)
 
 
-def temper_groups(posterior: Posterior, start: Array, rng: Generator) -> smc.Tempered:
+def temper_groups(posterior: PosteriorDensity, start: Array, rng: Generator) -> smc.Tempered:
     """One pass from the prior. The members of a group stand side by side in the result."""
     groups, mover, beta = Groups.at(posterior, start), Mover(posterior, rng), 0.0
     stages = [(beta, _flat(start))]
@@ -100,7 +100,7 @@ def temper_groups(posterior: Posterior, start: Array, rng: Generator) -> smc.Tem
 
 
 def regroup(
-    posterior: Posterior, states: Matrix, count: int, members: int, rng: Generator
+    posterior: PosteriorDensity, states: Matrix, count: int, members: int, rng: Generator
 ) -> Array:
     """Groups of this size, at the φ of `count` of these draws of the cut posterior."""
     label = group_labels(posterior.prior, states := rng.permutation(states))
@@ -135,22 +135,22 @@ def compare_passes(prior: Prior, first: Array, second: Array) -> tuple[float, fl
 class Groups:
     states: Array
     log_prior: Matrix
-    terms: Array  # see `Posterior.density_terms`
+    terms: Array  # see `PosteriorDensity.density_terms`
 
     @staticmethod
-    def at(posterior: Posterior, states: Array) -> "Groups":
+    def at(posterior: PosteriorDensity, states: Array) -> "Groups":
         discrete = posterior.prior.discrete
         log_prior, terms = posterior.density_terms(discrete.snap(_flat(states)))
         log_prior = discrete.within_cells(_flat(states), log_prior)
         shape = states.shape[:2]
         return Groups(states, log_prior.reshape(shape), terms.reshape(*shape, -1))
 
-    def log_likelihood(self, posterior: Posterior, beta: float) -> Matrix:
+    def log_likelihood(self, posterior: PosteriorDensity, beta: float) -> Matrix:
         tempered = posterior.tempered_log_likelihood(_flat(self.terms), beta)
         return tempered.reshape(self.log_prior.shape)
 
 
-def _next_stage(posterior: Posterior, groups: Groups, beta: float) -> tuple[float, Matrix]:
+def _next_stage(posterior: PosteriorDensity, groups: Groups, beta: float) -> tuple[float, Matrix]:
     """The next β, and the weights there, which sum to one in each group."""
     now = groups.log_likelihood(posterior, beta)
 
@@ -178,7 +178,7 @@ def _resampled(weights: Matrix, rng: Generator, *arrays: Array) -> list[Array]:
 class Mover:
     """Metropolis moves of θ within groups. It remembers how well each kind has done."""
 
-    def __init__(self, posterior: Posterior, rng: Generator) -> None:
+    def __init__(self, posterior: PosteriorDensity, rng: Generator) -> None:
         self.posterior, self.rng = posterior, rng
         self.sizes = np.array([1.0, *[smc.FIRST_STEP_SIZE] * 3])  # a jump is a step of size one
         self.covered = np.ones(len(self.sizes))  # each kind's latest squared distance, in sds
@@ -186,9 +186,9 @@ class Mover:
     def move(self, groups: Groups, beta: float) -> Groups:
         walkers = Walkers(self.posterior, groups, beta, self.rng)
         mapped, origin = walkers.mapped, walkers.theta.copy()
-        middle = mapped.shape[1] // 2
-        halves = (np.s_[:, :middle], np.s_[:, middle:])
-        pairs = (halves, halves[::-1])
+        middle = groups.states.shape[1] // 2
+        first, second = np.s_[:, :middle], np.s_[:, middle:]
+        pairs = [(first, second), (second, first)]
         kinds = [_proposals(mapped[b], mapped[a], walkers.given, self.rng) for a, b in pairs]
         limit = smc.MAX_FINAL_AUTOCORRELATION if beta == 1 else smc.MAX_AUTOCORRELATION
         least, most = FINAL_MOVES if beta == 1 else MOVES
@@ -221,7 +221,9 @@ class Walkers:
     are relaxed, and `mapped` holds the states in the coordinates where they are closest to normal.
     """
 
-    def __init__(self, posterior: Posterior, groups: Groups, beta: float, rng: Generator) -> None:
+    def __init__(
+        self, posterior: PosteriorDensity, groups: Groups, beta: float, rng: Generator
+    ) -> None:
         self.posterior, self.beta, self.rng = posterior, beta, rng
         held, discrete = _is_held(posterior.prior, groups.states), posterior.prior.discrete
         order, given = np.argsort(~held, kind="stable"), int(held.sum())

@@ -8,7 +8,7 @@ from locum.problem.arrays import Array, Matrix, Vector
 from locum.problem.prior import Prior
 
 
-class Posterior(Protocol):
+class PosteriorDensity(Protocol):
     """A *state* is a row of the prior's parameters, and then any unknowns, uniform on [0, 1]."""
 
     @property

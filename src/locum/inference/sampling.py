@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from locum.inference import cut
 from locum.inference.bijectors import best_bijector
-from locum.inference.density import Posterior
+from locum.inference.density import PosteriorDensity
 from locum.inference.mixture import fit_mixture
 from locum.inference.smc import Tempered, temper
 from locum.problem.arrays import Matrix, Vector
@@ -32,7 +32,7 @@ class PosteriorSample:
     diagnostics: dict[str, Any]  # plain data, for the summary
 
 
-def explore(posterior: Posterior, rng: Generator, particles: int | None = None) -> Tempered:
+def explore(posterior: PosteriorDensity, rng: Generator, particles: int | None = None) -> Tempered:
     """One pass from the prior."""
     if posterior.prior.propagated:
         count = (particles or usual_particles(posterior)) // cut.MEMBERS
@@ -56,11 +56,11 @@ def _snapped(tempered: Tempered, discrete: Discrete) -> Tempered:
     return Tempered(particles, stages, tempered.finished)
 
 
-def usual_particles(posterior: Posterior) -> int:
+def usual_particles(posterior: PosteriorDensity) -> int:
     return max(PARTICLES, PARTICLES_PER_PARAMETER * len(posterior.bounds[0]))
 
 
-def refine(posterior: Posterior, guide: Matrix, rng: Generator, particles: int) -> Tempered:
+def refine(posterior: PosteriorDensity, guide: Matrix, rng: Generator, particles: int) -> Tempered:
     """One pass from a mixture fitted to draws that cover the posterior. It needs few stages."""
     if posterior.prior.propagated:  # a guide's own values of them would bias their distribution
         return explore(posterior, rng, particles)
@@ -82,7 +82,9 @@ def refine(posterior: Posterior, guide: Matrix, rng: Generator, particles: int) 
     return _snapped(temper(density, bijector.inverse(centre + noise)[0], *bounds, rng), discrete)
 
 
-def sample(posterior: Posterior, rng: Generator, guides: Sequence[Matrix] = ()) -> PosteriorSample:
+def sample(
+    posterior: PosteriorDensity, rng: Generator, guides: Sequence[Matrix] = ()
+) -> PosteriorSample:
     """Repeats start from the `guides`, or without any from the prior.
 
     Repeats that disagree have mostly found different modes, or weighed them differently. They
@@ -102,7 +104,7 @@ def sample(posterior: Posterior, rng: Generator, guides: Sequence[Matrix] = ()) 
     return pooled(draws, all(each.finished for each in passes), particles, rng, blurred)
 
 
-def _sample_cut(posterior: Posterior, members: int, rng: Generator) -> PosteriorSample:
+def _sample_cut(posterior: PosteriorDensity, members: int, rng: Generator) -> PosteriorSample:
     """Two passes over the same values of the propagated parameters, each with as many draws."""
     starts = cut.start_groups(posterior, CUT_GROUPS, 2 * members, rng)
     passes = [cut.temper_groups(posterior, starts[:, half::2], rng) for half in range(2)]

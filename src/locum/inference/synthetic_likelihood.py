@@ -78,7 +78,7 @@ def _logs(theta: Matrix, logged: Mask) -> Matrix:
 
 @dataclass(frozen=True)
 class SyntheticPosterior:
-    """A `density.Posterior`, whose likelihood is raised to `power`."""
+    """A `density.PosteriorDensity`, whose likelihood is raised to `power`."""
 
     prior: Prior
     region: Region

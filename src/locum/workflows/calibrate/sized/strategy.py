@@ -75,17 +75,17 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Extent:
+class RoundExtent:
     """The number of runs in a round, and the least and the largest size that they may have."""
 
     count: int
     sizes: tuple[float, float]
 
-    def shared_by(self, count: int, limits: Limits) -> "Extent":
+    def shared_by(self, count: int, limits: Limits) -> "RoundExtent":
         """The same individuals in another number of runs, as far as the limits allow."""
         totals = np.multiply(self.sizes, self.count).clip(max=limits.individuals)
         least, largest = np.clip(totals / count, limits.low, limits.high)
-        return Extent(count, (least, largest))
+        return RoundExtent(count, (least, largest))
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Planner:
     pool: Matrix
     at_edge: float  # the error that the round will leave at the edge of a region of failures
 
-    def plan(self, given: Matrix, extent: Extent) -> tuple[Matrix, rounds.PlannedRound]:
+    def plan(self, given: Matrix, extent: RoundExtent) -> tuple[Matrix, rounds.PlannedRound]:
         """The round's points, which start with those `given`, and its plan."""
         points = np.vstack([given, self.pool])
         chance = self.fit.failure_chance(points[:, : self.fit.theta.shape[1]])
@@ -217,7 +217,7 @@ class Sized:
 
     def _extent(
         self, training: TrainingData, floor: float, limits: Limits, n: int
-    ) -> tuple[Extent, bool]:
+    ) -> tuple[RoundExtent, bool]:
         """That of the next round, and whether a budget makes it the last."""
         spent, count = float(sizes_of(training).sum()), self._usual_runs(n)
         most = rounds.most_individuals(spent, floor)
@@ -228,7 +228,7 @@ class Sized:
             count, most = limits.runs, max(most, rounds.GROWTH * spent)
         largest = np.clip(min(most, limits.individuals) / count, limits.low, limits.high)
         least = np.clip(rounds.MIN_GROWTH * limits.spent / count, limits.low, largest)
-        return Extent(count, (float(least), float(largest))), is_last
+        return RoundExtent(count, (float(least), float(largest))), is_last
 
     def _usual_runs(self, batch: int) -> int:
         """In a round, which is a whole number of batches."""
