@@ -1,12 +1,15 @@
 """Charts, mixtures and sequential Monte Carlo, against known posteriors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from locum.emulators.gp.classifier import fit_region
 from locum.inference.bijectors import Bijector, best_bijector
-from locum.inference.hamiltonian import sample_by_nuts
+from locum.inference.hamiltonian import log_density_and_gradient, sample_by_nuts
 from locum.inference.mixture import fit_mixture
 from locum.inference.sampling import disagreement, sample
 from locum.inference.smc import resample, temper
@@ -123,6 +126,22 @@ def test_nuts_matches_quadrature_on_a_ridge(known_posterior, rng):
     found = sample_by_nuts(posterior, grid[rng.choice(len(grid), 1000, p=mass)], rng)
     assert found.converged
     assert_matches(found.states, grid, mass)
+
+
+def test_the_gradient_turns_nuts_back_from_where_the_model_fails(known_posterior, rng):
+    runs = rng.random((100, 2))
+    posterior = problem(known_posterior, "ridge")[0]
+    cut_off = replace(posterior, failing=fit_region(runs, runs[:, 0] > 0.5))
+    states = np.column_stack([np.linspace(0.48, 0.55, 8), np.full(8, 0.5)])
+
+    def added(states):
+        with_region, without = (log_density_and_gradient(p, states) for p in (cut_off, posterior))
+        return with_region[0] - without[0], with_region[1] - without[1]
+
+    step = np.array([1e-5, 0])
+    difference = (added(states + step)[0] - added(states - step)[0]) / 2e-5
+    assert difference.min() < -100
+    assert_allclose(added(states)[1][:, 0], difference, rtol=0.01, atol=0.01)
 
 
 def test_disagreement_is_the_standard_error_of_the_pooled_mean(rng):

@@ -69,8 +69,6 @@ def log_density_and_gradient(posterior: EmulatedPosterior, states: Matrix) -> tu
     latent = mean + shift
     likelihood = posterior.exact_log_likelihood(latent, unknowns)
     value = posterior.prior.log_density(theta) + likelihood - penalty
-    if posterior.failing is not None:
-        value += posterior.failing.log_outside(theta)
 
     score = posterior.error_model.score(target_emulator.transform.inverse(latent), unknowns)
     points = layout.points(theta)
@@ -82,4 +80,7 @@ def log_density_and_gradient(posterior: EmulatedPosterior, states: Matrix) -> tu
         for nudge in DIFFERENCE * np.eye(unknowns.shape[1])
     ]
     by_theta = by_point[:, : theta.shape[1]] + posterior.prior.gradient(theta)
+    if posterior.failing is not None:
+        value += posterior.failing.log_outside(theta)
+        by_theta += posterior.failing.log_outside_gradient(theta)
     return value, np.column_stack([by_theta, *by_unknown])

@@ -37,3 +37,15 @@ def test_paths_and_densities_agree_with_the_probability():
     chance = region.probability(points)
     assert_allclose(region.paths(points, 4000, np.random.default_rng(0)).mean(0), chance, atol=0.04)
     assert_allclose(np.exp(region.log_outside(points)), 1 - chance, atol=1e-4)
+
+
+@pytest.mark.parametrize("inside", [flat, disc])
+def test_the_gradient_of_the_penalty_is_its_finite_difference(inside):
+    region, theta = fit_region(RUNS * UNITS, inside(RUNS)), NEW[:300] * UNITS
+    differences = [
+        (region.log_outside(theta + step) - region.log_outside(theta - step)) / 2e-4
+        for step in 1e-4 * np.diag(UNITS)
+    ]
+    found = region.log_outside_gradient(theta) * UNITS
+    errors = np.linalg.norm(found - np.transpose(differences), axis=1)
+    assert (errors <= 1e-3 * np.linalg.norm(found, axis=1) + 1e-6).all()

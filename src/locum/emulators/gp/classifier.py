@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import log_ndtr, ndtr
+from scipy.special import erfcx, log_ndtr, ndtr
 
 from locum.emulators.gp.kernels import squared_distances
 from locum.problem.arrays import Mask, Matrix, Vector
@@ -24,6 +24,8 @@ LATENT_NOISE = 1e-6  # variance of f's own noise; tiny, since the boundary is sh
 ROUNDS, SWEEPS, DAMPING = 4, 12, 0.5
 MAX_RUNS = 400  # callers thin their runs to this many, since each sweep inverts a matrix
 MAX_DEPTH = 4.0  # sds inside the region beyond which the posterior has, in effect, no mass
+# For each sd beyond that. It is finite, but outweighs any fit that an emulator claims there.
+DEPTH_PENALTY = 1e3
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,13 @@ class ClassifierKernel:
         scale = np.sqrt(self.relevance)
         a, b = a * scale, b * scale
         return 0.25 + a @ b.T + self.curved * np.exp(squared_distances(a, b) / -(self.length**2))
+
+    def gradient(self, a: Matrix, b: Matrix, weights: Matrix) -> Matrix:
+        """Σⱼ weightsᵢⱼ ∂k(aᵢ, bⱼ) / ∂aᵢ, with a row for each aᵢ."""
+        scale = np.sqrt(self.relevance)
+        curved = self.curved * np.exp(squared_distances(a * scale, b * scale) / -(self.length**2))
+        pulls = 2 * weights * curved / self.length**2
+        return self.relevance * ((weights + pulls) @ b - pulls.sum(axis=1, keepdims=True) * a)
 
     def variance(self, a: Matrix) -> Vector:
         return 0.25 + a**2 @ self.relevance + self.curved
@@ -66,8 +75,22 @@ class RegionClassifier:
     def log_outside(self, theta: Matrix) -> Vector:
         mean, variance = self.latent(theta)
         depth = mean / np.sqrt(variance)
-        # The penalty is finite, but outweighs any fit to the targets that an emulator claims there.
-        return log_ndtr(-depth) - 1e3 * np.maximum(depth - MAX_DEPTH, 0)
+        return log_ndtr(-depth) - DEPTH_PENALTY * np.maximum(depth - MAX_DEPTH, 0)
+
+    def log_outside_gradient(self, theta: Matrix) -> Matrix:
+        """(θ, parameters): the gradient of `log_outside`, through the depth z = m / √v.
+
+        With k the covariances with the runs, m = k·w and v = k(x, x) − kᵀPk, so that
+        dz = (w / √v + z Pk / v) · dk − z dk(x, x) / 2v.
+        """
+        points, kernel = (theta - self.centre) / self.width, self.kernel
+        mean, variance = (each[:, None] for each in self.latent(theta))
+        depth, cross = mean / np.sqrt(variance), kernel(points, self.runs)
+        by_cross = self.weights / np.sqrt(variance) + depth / variance * (cross @ self.precision)
+        slopes = kernel.gradient(points, self.runs, by_cross)
+        slopes -= depth / variance * kernel.relevance * points
+        hazard = np.sqrt(2 / np.pi) / erfcx(depth / np.sqrt(2))  # φ(z) / Φ(−z)
+        return -(hazard + DEPTH_PENALTY * (depth > MAX_DEPTH)) * slopes / self.width
 
     def covariance(self, theta: Matrix) -> Matrix:
         points = (theta - self.centre) / self.width
