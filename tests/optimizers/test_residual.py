@@ -122,3 +122,16 @@ def test_a_later_parameter_that_moves_an_earlier_target_is_noticed(loop, leak, n
     errors = np.random.default_rng(1).normal(0, noise, points.shape)
     found = misplaced_targets(search.problem, np.array([model(x) for x in points]) + errors)
     assert found.tolist() == [bool(leak), False, False]
+
+
+@pytest.mark.parametrize("batch", [1, 4])
+@pytest.mark.parametrize(("slack", "end"), [(None, 1.0), (lambda points: 0.8 - points, 0.8)])
+def test_a_noisy_search_ends_at_the_limit_of_its_one_parameter(loop, slack, end, batch):
+    def model(x):
+        return np.array([10 * (x[0] - end - 0.15), 5 * (x[0] ** 2 - (end + 0.15) ** 2)])
+
+    search = loop(model, [0.5], slack=slack, noise=0.5, budget=150 * batch).search(
+        Residual, n=batch
+    )
+    assert search.converged
+    assert_allclose(search.state["favourite"], end, atol=0.01)

@@ -10,6 +10,7 @@ one starting point to one minimum. After a few random probes, each of its iterat
 4. If h has been negligible twice in a row, the descent has converged.
 5. If g is a good share of h, take the step. Otherwise uncertainty about the slopes is what holds
    the search back, so run a *probe*: a small move in the least known directions.
+   With noise, if many probes in a row find no step, they shorten; if h is zero, to a mere repeat.
 
 The search ends as soon as the targets are met. Otherwise it starts descents from random points
 until they keep ending at the same losses, and a last one polishes the best point.
@@ -38,6 +39,8 @@ GROW_ABOVE, SHRINK_BELOW, SHRINKAGE = 0.6, 0.1, 0.7  # two limits on ρ, and the
 PROBE_SIZE = {False: 0.05, True: 0.3}  # by `noisy`: short keeps it linear, long rises above noise
 INITIAL_PROBES = 3  # before the first fit; sparse slopes do not need one for each parameter
 MIN_STEP_SHARE = 0.4  # of h, that g must reach; a higher one spends more runs on probes
+STUCK_ROUNDS = 2  # of d + 2 noisy probes in a row, after which they shorten if no step gains
+ROUNDING = 1e-9  # of the loss: an h below it is zero
 START_PENALTY = 0.3  # p in the first descent: the share of the loss that it gives up to stay near
 COLD_ROUNDS = 12  # of learning the slopes' variances afresh, outside a descent
 RESTART_RANGE = (0.1, 0.9)  # leaves room for probes on both sides of a new start
@@ -298,6 +301,11 @@ class Residual:
             state.probes += 1
             if not noisy and state.probes > len(centre) + 2:
                 state.radius *= SHRINKAGE
+            if noisy and gain <= 0 and state.probes > STUCK_ROUNDS * (len(centre) + 2):
+                # Near a bound, probes of one length can all land on one point, which tells neither
+                # the centre's residuals nor its slopes. At a corner, only the former are lacking.
+                is_corner = expected_decrease <= ROUNDING * local.loss
+                return centre + (probes - centre) * (0.0 if is_corner else rng.random((n, 1)))
             return probes
         probes[0] = self.problem.repair((centre + step)[None])[0]
         state.tried, state.predicted, state.probes = probes[0].tolist(), gain, 0
