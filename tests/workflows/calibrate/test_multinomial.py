@@ -104,3 +104,59 @@ def test_the_constant_odds_of_a_reference_are_no_flat_output(tmp_path):
 
     # With this seed, the first run's share of z is far from its target.
     assert study_of(odds, tmp_path, seed=3).calibrate().trusted
+
+
+@pytest.mark.parametrize("total", [1e-4, 1000])
+def test_the_best_fit_is_that_of_the_shares(tmp_path, total):
+    def counts(p):
+        return model({**p, "total": total, "swing": 0.5})
+
+    found = study_of(counts, tmp_path).optimize(method="residual")
+    assert found.trusted
+    best = pd.read_csv(tmp_path / "optimize" / "best.csv").iloc[0]
+    assert_allclose(shares(best.a, best.b), EVENTS / EVENTS.sum(), atol=1e-3)
+    fit = pd.read_csv(tmp_path / "optimize" / "fit.csv")
+    assert_allclose(fit.predicted, EVENTS / EVENTS.sum(), atol=1e-3)
+
+
+@pytest.mark.parametrize(("total", "noise", "harmless"), [(1e-4, 0.03, False), (1e4, 1e-5, True)])
+def test_a_best_fit_judges_undeclared_noise_as_a_share(tmp_path, total, noise, harmless):
+    rng = np.random.default_rng(0)
+
+    def noisy(p):
+        outputs = total * shares(p["a"], p["b"]) * (1 + noise * rng.standard_normal(3))
+        return dict(zip("xyz", outputs, strict=True))
+
+    found = study_of(noisy, tmp_path).optimize(method="residual", max_runs=60)
+    assert passes(found, "repeated runs") == harmless
+
+
+@pytest.mark.parametrize(
+    ("rows", "divisor"),
+    [
+        (
+            [("x", 0.0, "first"), ("y", 0.0, "first"), ("x", 1.0, "last"), ("y", 1.0, "last")],
+            lambda at, t: at(t)["x"] + at(t)["y"],
+        ),
+        (
+            [("x", 0.0, "ages"), ("x", 0.5, "ages"), ("x", 1.0, "ages")],
+            lambda at, t: at(0)["x"] + at(0.5)["x"] + at(1)["x"],
+        ),
+    ],
+    ids=["a group at each setting", "one group over the settings"],
+)
+def test_predictions_over_a_setting_are_shares(tmp_path, rows, divisor):
+    def cases(p):
+        return {"x": 4000 * np.exp(p["a"] * p["t"]), "y": 3000 + 1000 * p["t"]}
+
+    def at(t):
+        return cases({"a": 0.7, "t": t})
+
+    table = pd.DataFrame(rows, columns=["name", "t", "group"]).assign(likelihood="multinomial")
+    table["events"] = [round(at(t)[name]) for name, t, _ in rows]
+    simulator, settings = {"python": cases, "version": "1"}, {"t": {"low": 0, "high": 1}}
+    study = Study(simulator, {"a": PRIORS["a"]}, table, settings=settings, out=tmp_path, quiet=True)
+    study._session.report = lambda: None
+    study.calibrate(max_runs=60)
+    found = pd.read_csv(tmp_path / "calibrate" / "predictions.csv").query("output == 'x'")
+    assert_allclose(found.predicted, at(found.t)["x"] / divisor(at, found.t), atol=0.01)

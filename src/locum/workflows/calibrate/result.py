@@ -21,7 +21,7 @@ from locum.inference.target_emulator import Layout, TargetEmulator
 from locum.inference.validation import Validation, validate
 from locum.problem.arrays import Matrix, Vector
 from locum.problem.marginals import Z_95
-from locum.problem.natural_range import NaturalRange, natural_ranges
+from locum.problem.natural_range import Bound, NaturalRange, natural_ranges
 from locum.workflows.calibrate import checks, diagnostics
 from locum.workflows.calibrate.diagnostics import credible_interval
 from locum.workflows.calibrate.discrete import value_checks
@@ -64,11 +64,10 @@ def forecast(
     ranges, frames = natural_ranges(training.output_names, training.outputs, targets), []
     for name in targets.outputs:
         row = targets.names.index(name)
-        output = np.full(len(grid), training.output_names.index(name))
-        target_emulator = replace(
-            posterior.target_emulator, layout=Layout.of(training.with_context(grid), output)
-        )
-        draws = output_draws(target_emulator, theta, rng)
+        draws = output_draws(_over_grid(posterior, training, name, grid), theta, rng)
+        if targets.is_multinomial[row]:
+            draws /= _group_sums(posterior, training, theta, row, grid)
+            ranges[name] = NaturalRange(Bound(0.0), Bound(-1 / targets.scale[row]))
         columns = {"output": name, **setting_columns(at, targets)}
         columns |= _summarise("predicted", draws, ranges[name], targets.scale[row])
         if posterior.error_model.discrepancy:
@@ -76,6 +75,35 @@ def forecast(
             columns |= _summarise("field", field, ranges[name], targets.scale[row])
         frames.append(pd.DataFrame(columns))
     return pd.concat(frames, ignore_index=True)
+
+
+def _over_grid(
+    posterior: EmulatedPosterior, training: TrainingData, name: str, grid: Matrix
+) -> TargetEmulator:
+    output = np.full(len(grid), training.output_names.index(name))
+    return replace(posterior.target_emulator, layout=Layout.of(training.with_context(grid), output))
+
+
+def _group_sums(
+    posterior: EmulatedPosterior, training: TrainingData, theta: Matrix, row: int, grid: Matrix
+) -> Matrix:
+    """(θ, grid): what the output of a multinomial's `row` is a share of.
+
+    A group that was observed at one setting, as stages in one year are, is summed at each point of
+    the grid. One that is spread over settings, as cases by age are, keeps the sum of its own rows.
+    """
+    targets = posterior.error_model.targets
+    rows = np.flatnonzero(
+        targets.is_multinomial & (np.array(targets.groups) == targets.groups[row])
+    )
+
+    def mean(emulator: TargetEmulator) -> Matrix:
+        return emulator.transform.inverse(emulator.predict(theta)[0])
+
+    if np.ptp(posterior.target_emulator.layout.site[rows]):
+        return targets.divisors(mean(posterior.target_emulator))[:, [row]]
+    outputs = [mean(_over_grid(posterior, training, targets.names[k], grid)) for k in rows]
+    return targets.take(rows).divisors(np.stack(outputs, axis=-1))[..., 0]
 
 
 def discrepancy_draws(

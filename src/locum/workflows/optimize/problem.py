@@ -112,10 +112,10 @@ class Objective:
         stated = self.se
         return self.factors * np.where(np.isnan(stated), ASSUMED_ERROR * self.sizes, stated)
 
-    @property
-    def harmless_noise(self) -> dict[str, float]:
-        """By output, in the model's units: noise that no target would notice."""
+    def harmless_noise(self, outputs: Vector) -> dict[str, float]:
+        """By output, in the model's units: noise that no target would notice at these outputs."""
         limits = MET_ERRORS * self.errors / self.factors / np.abs(self.fitted.scale)
+        limits *= self.targets.divisors(outputs)[self.counted]
         names = np.array(self.fitted.names)
         return {name: limits[names == name].min() for name in self.fitted.outputs}
 
@@ -140,7 +140,9 @@ class Objective:
     @cached_property
     def sites(self) -> Indices:
         """The sites at which a trial is run. The others serve only for validation."""
-        return np.unique(self.site_of[1][self.counted])
+        # A multinomial's row that has no weight is still part of its group's sum.
+        is_summed = self.targets.is_multinomial & ~self.targets.validate
+        return np.union1d(self.site_of[1][self.counted], self.site_of[1][is_summed])
 
     @cached_property
     def stages(self) -> tuple[Indices, Indices]:
@@ -169,8 +171,9 @@ class Objective:
 
         Under chi2, an overdispersed count has its deviance residual, since its variance at the
         observed value would favour low counts. Correlated residuals are made independent.
+        A multinomial's outputs count as shares of their sum.
         """
-        fitted, outputs = self.fitted, outputs[..., self.counted]
+        fitted, outputs = self.fitted, self.targets.as_shares(outputs)[..., self.counted]
         scaled, aim = outputs * fitted.scale, fitted.value
         if fitted.is_range.any():
             inside = np.clip(scaled, fitted.low + self.se, fitted.high - self.se)

@@ -91,7 +91,7 @@ def conclude(method: Optimize, outcome: Outcome, options: Options, rng: Generato
         _cautions(point, state, parameters, free) + _missed(tables["fit"]),
         tables,
         _details(method, state, record, row, point, free, options),
-        harmless_noise=objective.harmless_noise,
+        harmless_noise=objective.harmless_noise(outputs),
     )
 
 
@@ -242,6 +242,7 @@ def _history(record: TrialTable, confirming: Vector) -> pd.DataFrame:
 
 def _fit(objective: Objective, first: Vector, outputs: Vector) -> pd.DataFrame:
     targets = objective.targets
+    first, outputs = targets.as_shares(first), targets.as_shares(outputs)
 
     def standardised(values: Vector) -> Vector:
         plain = (values * targets.scale - targets.value) / targets.se
