@@ -80,3 +80,34 @@ def test_targets_keep_the_units_of_their_table_unless_those_could_mislead(projec
     terms = load_definition(project.folder / "study.toml").terms
     names = ["inc_70", "inc", "stay", "prev", "risk", "gap"]
     assert list(map(terms.target_unit, names)) == ["per 100k", "per 100k", "days", "", "%", "weeks"]
+
+
+def dalys(p):
+    return {"cost": {"old": 0, "new": 100 * p["a"]}, "dalys": {"old": 2, "new": 1}}
+
+
+def test_a_harm_that_is_mapped_to_the_effect_needs_its_direction(tmp_path):
+    psa = {"strategies": ["old", "new"], "wtp": [1000], "samples": 16}
+    keys = {"columns": {"dalys": "effect"}, "out": tmp_path, "quiet": True}
+    with pytest.raises(InputError, match="harm = true"):
+        Study(dalys, UNIT, psa=psa, **keys)
+    for harm, best in ((True, "new"), (False, "old")):
+        result = Study(dalys, UNIT, psa=psa | {"harm": harm}, **keys).psa()
+        assert result.summary["decisions"][0]["best"] == best
+
+
+@pytest.mark.parametrize(
+    ("unit", "table", "is_warned"),
+    [
+        ("DALY", "[psa]", True),
+        ("DALY", "[frontier]", True),
+        ("DALY", "[psa]\nharm = false", False),
+        ("DALY", "[psa]\nharm = true\n[frontier]", False),
+        ("DALY averted", "[psa]", False),
+        ("DALY", "", False),
+    ],
+)
+def test_a_unit_that_names_a_harm_is_warned_of(project, unit, table, is_warned):
+    path = project.folder / "study.toml"
+    path.write_text(f'{path.read_text()}\n[units]\neffect = "{unit}"\n{table}\n')
+    assert any("harm = true" in each for each in load_definition(path).warnings) == is_warned

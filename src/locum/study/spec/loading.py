@@ -16,6 +16,7 @@ from locum.problem.space import Space
 from locum.problem.targets import Targets
 from locum.study.analyses import ANALYSES, load_row
 from locum.study.spec.definition import Definition, require_one_model, with_runs, with_sizes
+from locum.study.spec.direction import doubts_on_direction
 from locum.study.spec.dotted_names import with_dotted_names
 from locum.study.spec.errors import checked_keys, misplaced_keys
 from locum.study.spec.priors import load_space
@@ -75,6 +76,7 @@ def build_definition(data: Mapping[str, Any], folder: Path, source: str) -> Defi
     require_one_model(simulator, f"{source}, simulator")
     space, notes, readings, warnings = load_space(keys, parameter_table, folder, source)
     space.require_feasible()
+    warnings = [*warnings, *doubts_on_direction(keys, source)]
     bare = Definition(
         title=keys.title or "Untitled study",
         seed=keys.seed,
