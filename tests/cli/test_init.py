@@ -135,3 +135,20 @@ def test_drafting_from_r_without_r_says_what_to_install(cli, tmp_path, monkeypat
     monkeypatch.setattr("shutil.which", lambda _: None)
     refused = cli("init", "--from", "model.R")
     assert refused.exit_code == 2 and "Rscript" in refused.stderr
+
+
+@pytest.mark.parametrize(
+    ("contents", "advice"),
+    [
+        (b"Parameter,Mean,Lower,Upper\na,2,1,3\nb,5,4,7\n", "parameters ="),
+        (b"name,value,se\na,2,1\nb,5,4\n", "targets ="),
+        (b"\x7fELF\x02\x00\x00\x00\x01", "`command`"),
+    ],
+)
+def test_a_file_that_holds_no_runs_is_refused_with_its_place_in_a_study(
+    cli, tmp_path, contents, advice
+):
+    (tmp_path / "file").write_bytes(contents)
+    refused = cli("init", "--from", "file")
+    assert refused.exit_code == 2 and advice in " ".join(refused.stderr.split())
+    assert not (tmp_path / "study.toml").exists()

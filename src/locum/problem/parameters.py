@@ -139,7 +139,10 @@ def build_parameter(name: str, given: Mapping[str, Any], place: str) -> Paramete
         return Parameter(names, categorical, place, calibrate, None, stage, propagate)
     written = keys.pop("distribution", "fixed" if set(keys) == {"value"} else "uniform")
     if written.casefold() in CATEGORICAL_FAMILIES:
-        raise InputError(f'"{written}" needs its values. Add them, as in values = ["a", "b"].')
+        raise InputError(
+            f'"{written}" needs its values. Add them, as in values = ["a", "b"]. In a table, write '
+            'a; b in a column "values".'
+        )
     family, keys = family_named(written), our_keys(written, keys)
     if integer and (family not in ("uniform", "fixed") or not keys):
         raise InputError(

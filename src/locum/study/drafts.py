@@ -23,6 +23,7 @@ from locum.problem.arrays import Vector
 from locum.problem.errors import InputError, listed
 from locum.problem.limits import INPUTS
 from locum.study.spec.headers import as_key
+from locum.study.spec.prior_table import lists_quantities
 from locum.study.spec.signature import Signature, signature_of
 from locum.study.spec.syntax import nodes_in_order, parse_file
 
@@ -84,6 +85,10 @@ source({path})
 call_model <- function(inputs{seed}) do.call({function}, c(inputs{passed}))
 """
 CALLER = "call_model"
+OTHER_PROGRAMS = (
+    "For a model that is not in Python or R, run `locum init` without --from, and give its "
+    "`command` in study.toml."
+)
 MODEL_FILE = re.compile(r"(.+\.(?:py|r))(?::([^/\\]+))?", re.IGNORECASE)
 
 
@@ -181,7 +186,7 @@ def _prior_from_default(name: str, default: float | None) -> str:
 
 def draft_from_runs(sources: Sequence[str], folder: Path) -> Draft:
     """`sources` are one table, or one of inputs and one of outputs."""
-    tables = [read_table(source) for source in sources]
+    tables = list(map(_table_of_runs, sources))
     columns = [_varying_columns(table) for table in tables]
     paths = [_quoted(_path_from(folder, source)) for source in sources]
     if len(tables) == 2:
@@ -198,7 +203,7 @@ def draft_from_runs(sources: Sequence[str], folder: Path) -> Draft:
         raise InputError(
             f"{listed(table.name for table in tables)}: a table of runs needs a column of numbers "
             "that vary for an input, and another for an output. If the two are in separate "
-            "tables, give --from twice, the inputs first."
+            f"tables, give --from twice, the inputs first.\n{OTHER_PROGRAMS}"
         )
     INPUTS.require(len(inputs), tables[0].name)
     guesses = [
@@ -216,6 +221,20 @@ def draft_from_runs(sources: Sequence[str], folder: Path) -> Draft:
         lines += ["", "# Taken for outputs. Take the # off any that is an input."]
         lines += [f"# {_prior_from_range(name, columns[0][name])}" for name in spare]
     return Draft([runs], lines, outputs, guesses)
+
+
+def _table_of_runs(source: str) -> Table:
+    try:
+        table = read_table(source)
+    except InputError as error:
+        raise InputError(f"{error}\n{OTHER_PROGRAMS}") from None
+    if lists_quantities(table):
+        raise InputError(
+            f"{table.name}: this looks like a table of priors or targets, and --from takes a model "
+            f"or its runs.\nRun `locum init` without it. Then, at the top of study.toml, write "
+            f"parameters = {_quoted(source)} or targets = {_quoted(source)}."
+        )
+    return table
 
 
 def _varying_columns(table: Table) -> dict[str, Vector]:

@@ -146,6 +146,18 @@ def read_priors(
     return parameters, places, reading.with_rows(shown, len(table), warnings)
 
 
+def lists_quantities(table: Table) -> bool:
+    """Whether each row names a quantity and gives its uncertainty, as priors and targets do."""
+    try:
+        found = find_columns(table, HEADERS, {}, LAYOUTS)
+    except InputError:  # several columns could have one role
+        return False
+    name, roles = found.header("name"), set(found.roles.values())
+    is_uncertain = bool(roles & {"distribution", "sd"}) or roles >= {"low", "high"}
+    is_named = bool(name) and table.is_text(name) and len(set(table.shown(name))) == len(table)
+    return is_named and is_uncertain
+
+
 def _prior_columns(table: Table, columns: Mapping[str, str]) -> ColumnRoles:
     stated = [role for role in columns.values() if role in WORDS]
     listings = (table.shown(header) for header in table.columns if folded(header) == "values")
