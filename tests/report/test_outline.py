@@ -243,6 +243,9 @@ def test_results_that_are_not_trusted_come_first_and_the_rest_share_a_banner():
     [
         ("Widen p_a, and (p_a) and p_a.", "Widen “A”, and (“A”) and “A”."),
         ("In none: none failed.", "In “No screening”: none failed."),
+        ("The sd of none, p_a and 2 more.", "The sd of “No screening”, “A” and 2 more."),
+        ('The mean of p_a == "none" by 1.', "The mean of “A: No screening” by 1."),
+        ("Of all, a run of none failed; the end of none.csv.", None),
         ("p_a_2, xp_a and none stay.", None),
         ('The input "p_a" is in p_a.csv; run `locum run p_a --at x`.', None),
     ],

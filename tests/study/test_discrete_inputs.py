@@ -12,6 +12,10 @@ from scipy import stats
 
 import locum
 from locum.files.writing import csv_text
+from locum.report.blocks import FigureBlock, Paragraph
+from locum.report.outline import PAPER
+from locum.study.publishing import read_outline
+from locum.study.results import ResultsFolder
 from locum.study.session import Session
 
 SHAPES = {"weibull": 1.0, "=gompertz": 1.5, "log normal, 2": 0.8}
@@ -99,6 +103,20 @@ def test_every_analysis_gives_the_model_only_allowed_values(whole, without_repor
     assert set(runs.curve) == set(SHAPES) and set(runs.test) == {"stool", "scope"}
     monkeypatch.setattr(Session, "report", without_reports)
     assert "log normal, 2" in study.report().read_text(encoding="utf-8")
+
+
+def test_the_paper_shows_a_category_as_one_input(whole):
+    outline = read_outline(ResultsFolder(whole[0].out), "A study")
+    sections = [each for one in outline.chapters if one.part == PAPER for each in one.sections]
+    blocks = [each.block for section in sections for each in section.blocks]
+    assert "==" not in str([vars(each) for each in blocks if not isinstance(each, FigureBlock)])
+    text = " ".join(each.text for each in blocks if isinstance(each, Paragraph))
+    assert "of 4 parameters, 3 drawn jointly" in text
+    assert "conditional on the likeliest values" in text
+    ranges = next(each for each in blocks if "Source of the range" in getattr(each, "header", ()))
+    (row,) = [row for row in ranges.rows if "curve" in row[0]]
+    assert row[1] == whole[1]["calibrate"].draws.curve.mode().item()
+    assert set(row[2].split("; ")) <= set(SHAPES) - {row[1]}
 
 
 def test_the_posterior_matches_a_grid(whole):

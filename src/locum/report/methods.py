@@ -88,6 +88,7 @@ def _model(premises: Mapping[str, Any], software: Mapping[str, str]) -> str:
         return table or "The model was run outside locum, which has no fingerprint of its code."
     identity = f"{'fingerprint' if re.fullmatch('[0-9a-f]{12}', mark) else 'version'} {mark}"
     language = f", run in R {software['R']}" if "R" in software else ""
+    name = "a standalone program" if name == "command" else name
     return f"The model was {name} ({identity}){language}. {table or ''}".strip()
 
 

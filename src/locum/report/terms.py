@@ -7,14 +7,18 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any, Self
 
+from locum.problem.categories import category_of
 from locum.report.wording import MISSING, amount
 
 SHARED_UNITS = ("currency", "effect", "per")  # the keys of `[units]` that name no input or output
 NO_UNIT = "model units"  # on the axis of an input or an output whose unit was not given
 UNITLESS = ("", "no unit", "none")  # which a table does not print
 COUNTABLE = re.compile(r"(.*(?:LY|[Yy]ear|[Dd]ay))s?")  # effects whose plural we know
+NAME = r'\w+(?:[ ]==[ ]"[^"]*")?'  # or an indicator
 NAME_OR_QUOTED = re.compile(
-    r"""`[^`]*`|"[^"]*"
+    rf"""`[^`]*`|"[^"]*"
+    | (?<=\bof\s) (?P<names> {NAME} (?:(?:,|\sand)\s{NAME})* )  # "the mean of a, b and c by"
+      (?=[,.;:](?:\s|$) | $ | \s(?:at|by|from|more)\b)
     | (?<![^\s(]) \w*_\w* (?=[,.;:)]*(?:\s|$))
     | (?:^|(?<=^In\s)) [\w-]+ (?=:\s)  # a scenario, as in "In older: ..."
     """,
@@ -42,6 +46,9 @@ class Terms:
         return cls(*(stored.get(key, {}) for key in ("labels", "units", "about", "sources")))
 
     def label(self, name: str) -> str:
+        """An indicator takes the labels of its input and its value, as in "Curve: Weibull"."""
+        if name not in self.labels and (category := category_of(name)):
+            return ": ".join(self.label(str(part)) for part in category)
         return self.labels.get(name, name)
 
     def labelled(self, names: Iterable[str]) -> list[str]:
@@ -57,14 +64,19 @@ class Terms:
     def worded(self, message: str) -> str:
         """A stored message, with labels for the names that stand as words in it.
 
-        A name needs an underscore, or to lead the message, since "none" or "cost" may be a
-        plain word. One in quotes or backticks stays, as the reader is to find it or type it.
+        A name needs an underscore, or to lead the message, or to end a phrase that starts with
+        "of", since "none" or "cost" may be a plain word. One in quotes or backticks stays, as the
+        reader is to find it or type it.
         """
 
         def labelled(found: re.Match[str]) -> str:
-            return f"“{self.labels[found[0]]}”" if found[0] in self.labels else found[0]
+            is_known = found[0] in self.labels or category_of(found[0])
+            return f"“{self.label(found[0])}”" if is_known else found[0]
 
-        return NAME_OR_QUOTED.sub(labelled, message)
+        def each_labelled(found: re.Match[str]) -> str:
+            return re.sub(NAME, labelled, found[0]) if found["names"] else labelled(found)
+
+        return NAME_OR_QUOTED.sub(each_labelled, message)
 
     def unit(self, name: str) -> str:
         """Of an input, an output or a group of targets; empty if none was given."""

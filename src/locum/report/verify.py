@@ -95,7 +95,9 @@ VERIFICATION = Contents(
         "It tests the emulators where the results have draws, not the model, priors or targets.",
         "Read the warnings below too.",
         "Do not say that these results were verified.",
-        lambda words, summary: f"It rests on {counted(summary['runs'], 'run')} of the model.",
+        lambda words, summary: (
+            f"The {words.noun} rests on {counted(summary['runs'], 'run')} of the model."
+        ),
     ),
     methods=methods_section,
     appendix=(changes_section,),

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from locum.problem.arrays import Indices, Matrix
+from locum.problem.categories import declared
 from locum.report.blocks import Block, FigureBlock, Section, TableBlock
 from locum.report.decision.curves import (
     MARKS,
@@ -170,7 +171,7 @@ def _leading_rows(analysis: StoredResult, evppi: Columns) -> tuple[Matrix, str]:
     groups, single = (rows[:, each][:, :MAX_LISTED] for each in (is_group, matters & ~is_group))
     note = "The values do not add up, since parameters may matter only together."
     for row in groups[0]:
-        members = terms.labelled(analysis.summary["groups"][evppi.text("parameter")[row]])
+        members = terms.labelled(declared(analysis.summary["groups"][evppi.text("parameter")[row]]))
         note += f" {_row_names(evppi)[row]}: {'; '.join(members)}."
     if rest := rows.shape[1] - groups.shape[1] - single.shape[1]:
         note += f" Those of least value, {rest:,} in all, are in {analysis.folder.name}/evppi.csv."

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from locum.problem.categories import declared
 from locum.problem.errors import listed, never_zero
 from locum.report.blocks import Section
 from locum.report.decision.emulator import widening_of
@@ -62,7 +63,8 @@ def decision_methods_section(analysis: StoredResult) -> Section:
 
 def _samples(analysis: StoredResult) -> list[str]:
     summary = analysis.summary
-    samples, calibrated = counted(summary["samples"], "sample"), summary.get("calibrated") or ()
+    samples = counted(summary["samples"], "sample")
+    calibrated = declared(summary.get("calibrated") or ())
     if summary["samples"] == 1:
         return ["Each strategy had one cost and one effect, so uncertainty was not analysed."]
     if is_from_table(analysis):

@@ -33,6 +33,11 @@ def precision_section(analysis: StoredResult) -> Section | None:
             " Emulator error could move a mean, or an end of a credible interval, of a cost, an "
             f"effect or a net benefit by {error:.2g} of that quantity's sd (a 95% bound)."
         )
+    if analysis.summary.get("calibrated"):
+        note += (
+            " These errors take the posterior as exact. Its own, which the calibration's checks "
+            "bound, come on top and may be larger."
+        )
     return Section("Numerical error in the decision", [TableBlock(caption, header, rows, note)])
 
 

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from locum.problem.categories import category_of
+from locum.problem.categories import categories_in, input_of
 from locum.problem.errors import listed
 from locum.report.blocks import Paragraph, Section, TableBlock
 from locum.report.decision.results import featured, quoted, units_of
 from locum.report.decision.tables import icer_block
 from locum.report.stored_result import StoredResult
 from locum.report.verdict import is_trusted
-from locum.report.wording import TYPED_DIGITS, Printed, exact, fixed, interval, number
+from locum.report.wording import MISSING, TYPED_DIGITS, Printed, exact, fixed, interval, number
 from locum.workflows.dsa.one_way import coverage
 
 ENDS = {"range": "Stated range"}  # the others read well as they are
@@ -74,19 +74,30 @@ def ranges_section(analysis: StoredResult) -> Section | None:
         for source, is_cut in zip(inputs.text("ends"), inputs.flags("is_cut"), strict=True)
     ]
     names, values = inputs.text("parameter"), list[str](map(_base_cell, base, low, high))
-    for row, name in enumerate(names):
-        if (category := category_of(name)) and not inputs.text("ends")[row] and base[row]:
-            names[row], values[row] = category[0], analysis.terms.label(str(category[1]))
+    ranges = list[str](map(range_cell, low, high))
+    counts = inputs.numbers("values_run") if "values_run" in inputs.names else None
+    runs = [] if counts is None else [fixed(count, 0) for count in counts]
+    rows, categories = list(range(len(names))), categories_in(names)
+    names = list(map(input_of, names))
+    for name, own in categories.items():  # one row stands for those of all its values
+        first, *rest = among = [row for row in rows if names[row] == name]
+        labels = dict(zip(among, analysis.terms.labelled(map(str, own.values())), strict=True))
+        values[first] = next((labels[row] for row in among if base[row]), MISSING)
+        if others := [labels[row] for row in among if inputs.text("ends")[row]]:
+            ranges[first], ends[first] = "; ".join(others), "Other values"
+            if runs:
+                runs[first] = fixed(len(others) + 1, 0)
+        rows = [row for row in rows if row not in rest]
     columns: dict[str, Sequence[str]] = {
         "Input": analysis.terms.headings(names),
         "Base case": values,
-        "Range": list(map(range_cell, low, high)),
+        "Range": ranges,
         "Source of the range": ends,
     }
-    if "values_run" in inputs.names:
-        columns["Values run"] = [fixed(count, 0) for count in inputs.numbers("values_run")]
+    if runs:
+        columns["Values run"] = runs
     caption = "The inputs of the deterministic base case, and their ranges in the one-way analysis."
-    return Section("Base-case values and ranges", [TableBlock.of(caption, columns)])
+    return Section("Base-case values and ranges", [TableBlock.of(caption, columns, rows)])
 
 
 def coverage_of(analysis: StoredResult) -> str:

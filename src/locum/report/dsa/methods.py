@@ -1,5 +1,6 @@
 """A paragraph on the deterministic analysis for a paper's methods."""
 
+from locum.problem.categories import category_of
 from locum.problem.errors import listed
 from locum.report.blocks import Section
 from locum.report.dsa.base_case import coverage_of
@@ -72,6 +73,14 @@ def _base_case(analysis: StoredResult) -> str:
     seeds = summary["replicates"]
     made = f"the mean of runs with {seeds:,} seeds" if seeds > 1 else "a run of the model"
     text = f"The base case was {made}, with {at}."
+    whole = summary.get("whole", ())
+    if summary["base"] == "mean" and any(
+        name in whole or category_of(name) for name in summary["calibrated"]
+    ):
+        text += (
+            " Those means are conditional on the likeliest values of the discrete parameters, "
+            "which the base case took."
+        )
     if names := analysis.terms.labelled(summary["constrained"]):
         text += f" For {listed(names)} the mean was that under the constraints."
     return text

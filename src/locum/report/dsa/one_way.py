@@ -7,6 +7,7 @@ import numpy as np
 
 from locum.decision.paired import critical_value
 from locum.problem.arrays import Indices, Mask, Matrix
+from locum.problem.categories import category_of, input_of
 from locum.problem.errors import listed
 from locum.report.blocks import Block, FigureBlock, Paragraph, Section, TableBlock
 from locum.report.decision.results import featured, quoted, rows_at, units_of
@@ -183,7 +184,10 @@ def _figure(
         edge = int(np.nansum(ends[row] - base) < 0)  # the one that the other bar points away from
         place = {"ha": ("left", "right")[edge], "va": "center", "color": MUTED, "bbox": BACKING}
         write(axes, axes.get_xlim()[edge], int(row), f"no result when {sides}", **place)
-    ranges = [range_cell(*each) for each in table.numbers("value")[rows]]
+    ranges = [
+        "no to yes" if category_of(table.text("parameter")[low]) else range_cell(*ends)
+        for low, ends in zip(rows[:, 0], table.numbers("value")[rows], strict=True)
+    ]
     write_column(axes, axes.bbox.width + 146, ranges, "Parameter's range", color=MUTED)
     if len(rows) < len(tornado.ends):
         caption += f" These are the {len(rows)} widest of {len(tornado.ends):,} parameters."
@@ -199,19 +203,23 @@ def thresholds_section(analysis: StoredResult) -> Section | None:
         return Section(heading, [Paragraph(text)])
     value, low, high = map(table.numbers, ("value", "low", "high"))
     steps = np.fmin(np.abs(value) / 100, high - low)
+    found, brackets = list[str](map(number, value, steps)), list(map(_bracket, low, high))
+    for row, name in enumerate(table.text("parameter")):
+        if category := category_of(name):
+            found[row], brackets[row] = terms.label(str(category[1])), MISSING
     columns: dict[str, Sequence[str]] = {
         units_of(analysis).in_ratio("Willingness to pay"): list(map(amount, table.numbers("wtp"))),
-        "Parameter": terms.headings(table.text("parameter")),
-        "Threshold": list(map(number, value, steps)),
-        "Bracket": list(map(_bracket, low, high)),
+        "Parameter": terms.headings(map(input_of, table.text("parameter"))),
+        "Threshold": found,
+        "Bracket": brackets,
         "Best below": list(map(terms.label, table.text("below"))),
         "Best above": list(map(terms.label, table.text("above"))),
     }
     caption = "The values at which the best strategy was found to change."
     note = "The model was run at the ends of each bracket, and the threshold is interpolated."
     if set(summary.get("whole", ())) & set(table.text("parameter")):
-        note += " For a whole number it is the first with the new strategy, and for a category 1"
-        note += " means that it takes the value named."
+        note += " For a whole number it is the first with the new strategy. For a category,"
+        note += " “below” is at its value in the base case, and “above” at the value named."
     if summary["replicates"] > 1:
         note += " At those ends, Monte Carlo error leaves no doubt of the best strategy (95%)."
     note += f" {coverage_of(analysis)}"
