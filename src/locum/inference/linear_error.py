@@ -90,7 +90,11 @@ class LinearError:
     @cached_property
     def of_level(self) -> Matrix:
         """G V Gᵀ: the shifts' covariance if one run of the reference size gave the level, and all
-        the slopes were known."""
+        the slopes were known.
+
+        Real runs must pay for the slopes too. Noise in those moves a mean in proportion to the
+        targets' residuals, so most where a parameter is weakly informed and the targets are many.
+        """
         points, moments = self._flat
         noise = np.median(self.emulator.emulator.noise(points), axis=0) / self.emulator.widening
         gains = [
