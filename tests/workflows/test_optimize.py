@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -6,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import locum
+from locum.workflows.optimize import checks
 from locum.workflows.optimize.state import SearchState
 
 RANGES = {"a": {"low": 0.0, "high": 1.0}, "b": {"low": 0.0, "high": 1.0}}
@@ -251,6 +253,31 @@ def test_a_better_run_made_after_the_search_withdraws_trust(study):
     assert failed(made.optimize(method="residual")) == ["other minima"]
     again = made.optimize(method="residual", seed=2)
     assert again.trusted and again.best.a[0] == pytest.approx(0.97, abs=0.002)
+
+
+def test_noise_in_the_confirmed_loss_is_not_taken_for_another_minimum(study, monkeypatch):
+    """The best point is on a bound, with a χ² of 6.25. This seed confirms it at 5.2."""
+
+    def beyond(x, seed):
+        noise = np.random.default_rng(seed).normal(0, 0.05, 2)
+        return {"y": x["a"] + noise[0], "z": x["b"] + 0.3 * x["a"] + noise[1]}
+
+    points, check = [], checks._other_minima
+    monkeypatch.setattr(checks, "_other_minima", lambda *x: points.append(x[0]) or check(*x))
+    table = pd.DataFrame({"name": ["y", "z"], "value": [1.25, 0.8], "se": 0.1})
+    made = study({"python": beyond, "stochastic": True}, RANGES, table)
+    assert made.optimize(method="residual", seed=1).trusted
+    rng = np.random.default_rng(0)
+
+    def fails(losses):
+        """With new noise, after descents to minima that truly have these losses."""
+        repeats = rng.normal([2.5, 0], 0.5, (12, 2))
+        minima = rng.normal(np.sqrt(losses), 0.5 / np.sqrt(20)) ** 2
+        point = replace(points[0], residuals=repeats.mean(axis=0), repeats=repeats, minima=minima)
+        return not check(point, "").passed
+
+    assert np.mean([fails([6.25, 6.25]) for _ in range(300)]) < 0.06
+    assert np.mean([fails([6.25, 12, 12, 12]) for _ in range(300)]) > 0.95
 
 
 def test_with_noise_only_a_later_run_that_luck_cannot_explain_withdraws_trust(study):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from locum.optimizers.cell_search import MAX_CELLS
-from locum.optimizers.least_squares.residual import SAME_MINIMUM_SHARE
+from locum.optimizers.least_squares.residual import MAX_NOISE_SHARE, SAME_MINIMUM_SHARE
 from locum.problem.arrays import Matrix, Vector
 from locum.workflows.optimize.problem import Objective
 from locum.workflows.optimize.strategy import AUTO, MIN_CONFIRMATIONS, RESIDUAL
@@ -23,6 +23,7 @@ MAX_DECREASE_SHARE = 0.05  # of the loss, that a step nearby may still be expect
 NEGLIGIBLE_ERROR_SHARE = 0.1  # or the loss of missing each target by this share of its error
 MAX_RMS_MISS, MAX_MISS = 0.15, 0.5  # of targets with no error: the root mean square, and any one
 MIN_FAILURE_DISTANCE = 0.02  # of a range; a failed run any nearer may be what stopped the search
+SAME_MINIMUM_Z = 2  # standard errors by which luck may put the confirmed loss below a descent's
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,24 @@ class BestPoint:
     @cached_property
     def loss(self) -> float:
         return float(self.objective.loss(self.residuals))
+
+    @cached_property
+    def loss_se(self) -> float | None:
+        """By the jackknife. None unless noisy runs confirm the point."""
+        if not self.objective.noisy or (count := len(self.repeats)) < 2:
+            return None
+        losses = self.objective.loss((self.repeats.sum(axis=0) - self.repeats) / (count - 1))
+        return float(np.sqrt(count - 1) * losses.std())
+
+    @property
+    def same_minimum(self) -> float:
+        """The highest loss at which a descent counts as having reached this minimum.
+
+        Where residuals r are left, as on a bound, an error e in them moves χ² by 2re, which far
+        exceeds the e² of `noise_loss`. A descent's fitted residuals have such an error too.
+        """
+        se = (self.loss_se or 0.0) * np.sqrt(1 + MAX_NOISE_SHARE * len(self.repeats))
+        return self.loss * (1 + SAME_MINIMUM_SHARE) + self.noise_loss / 2 + SAME_MINIMUM_Z * se
 
     @cached_property
     def noise(self) -> Vector:
@@ -185,8 +204,8 @@ def _other_minima(point: BestPoint, advice: str) -> Check:
     discrete = point.objective.domain.prior.discrete
     if discrete.mask.all() and discrete.count <= MAX_CELLS:
         return Check(name, True, "A search that ends has tried every combination of values.")
-    near = point.loss * (1 + SAME_MINIMUM_SHARE) + point.noise_loss / 2
-    if (times := int((minima <= near).sum())) >= (2 if np.isfinite(point.z).all() else 3):
+    times = int((minima <= point.same_minimum).sum())
+    if times >= (2 if np.isfinite(point.z).all() else 3):
         return Check(name, True, f"{times} of {len(minima)} starting points led to this loss.")
     if np.isfinite(point.z).all() and point.z @ point.z <= len(point.z):
         return Check(name, True, "The fit is as close as the targets' errors lead one to expect.")

@@ -17,7 +17,7 @@ from locum.optimizers.least_squares.residual import (
     model_at,
 )
 from locum.optimizers.search import Trials
-from locum.problem.arrays import Mask, Matrix, Vector
+from locum.problem.arrays import Mask, Vector
 from locum.problem.categories import categories_in, declared
 from locum.problem.errors import LocumError, listed
 from locum.problem.individuals import size_span
@@ -157,7 +157,7 @@ def _details(
         "loss": point.loss,
         "first_loss": _finite(float(objective.loss(objective.residuals(_at_start(record))))),
         "loss_kind": objective.kind,
-        "loss_se": _jackknife(objective, point.repeats) if objective.noisy else None,
+        "loss_se": point.loss_se,
         "confirmations": len(point.repeats) * objective.noisy,
         "run_id": int(record.run_ids[row]),
         "searches": state.searches,
@@ -190,13 +190,6 @@ def _at_start(record: TrialTable) -> Vector:
 
 def _finite(number: float) -> float | None:
     return float(number) if np.isfinite(number) else None
-
-
-def _jackknife(objective: Objective, repeats: Matrix) -> float | None:
-    if (count := len(repeats)) < 2:
-        return None
-    losses = objective.loss((repeats.sum(axis=0) - repeats) / (count - 1))
-    return float(np.sqrt(count - 1) * losses.std())
 
 
 def _parameters(objective: Objective, best: Vector, free: Identifiability | None) -> pd.DataFrame:
