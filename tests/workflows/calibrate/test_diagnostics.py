@@ -76,6 +76,17 @@ def test_cautions(rng, p1, p2, expected):
     assert all(part in text for part, text in zip(expected, found, strict=True))
 
 
+@pytest.mark.parametrize(
+    ("mode", "sd", "is_piled"),
+    [(0.3, 0.25, True), (0.2, 0.3, True), (0.55, 0.15, False), (0.6, 0.3, False), (0.3, 3, False)],
+)
+def test_a_wide_posterior_piles_up_if_it_peaks_at_the_bound(rng, mode, sd, is_piled):
+    prior = build_space({"p": {"low": 0.3, "high": 1}}).for_calibration().prior
+    draws = rng.normal(mode, sd, 100_000)
+    draws = draws[(draws > 0.3) & (draws < 1)][:2000, None]
+    assert any("piles up" in each for each in diagnostics.cautions(prior, draws, rng)) == is_piled
+
+
 def test_a_posterior_in_the_tail_of_an_unbounded_prior_is_not_said_to_meet_a_limit(rng):
     normal = {"distribution": "normal", "mean": 0, "sd": 1}
     prior = build_space({"p1": normal, "p2": normal}).for_calibration().prior

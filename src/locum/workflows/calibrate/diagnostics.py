@@ -29,6 +29,9 @@ PRIOR_DRAWS = 4000  # they give the prior's mean to 0.016 sd
 # These set off cautions and never withhold trust. They are judgements of what is worth saying.
 # Draws pile up if an end of the prior with this mass holds this share of them.
 EDGE_MASS, PILED_SHARE = 0.05, 0.25
+# A wide posterior cannot reach that share, even if it peaks at the bound. It piles up if the end
+# has this many times its prior mass, and this share of the draws in the fullest such slice.
+PEAK_GAIN, PEAK_SHARE = 1.5, 2 / 3
 # A parameter is uninformed if it keeps this share of its prior sd, and its mean moves by less than
 # this many prior sds.
 UNINFORMED_SD, UNINFORMED_SHIFT = 0.9, 0.2
@@ -170,16 +173,22 @@ def cautions(prior: Prior, theta: Matrix, rng: Generator) -> list[str]:
     prior_sample, names = _prior_sample(prior, rng), np.array(prior.names)
     found, ordered = [], ~np.isin(np.arange(len(names)), prior.discrete.indicators)
     ends = np.quantile(prior_sample, [EDGE_MASS, 1 - EDGE_MASS], axis=0)
+    cuts = np.quantile(prior_sample, np.arange(EDGE_MASS, 1, EDGE_MASS), axis=0)
+    slices = (theta[:, None] > cuts).sum(axis=1)
+    fullest = np.array([np.bincount(each).max() for each in slices.T]) / len(theta)
+    at_peak = np.maximum(PEAK_GAIN * EDGE_MASS, PEAK_SHARE * fullest)
     for side, beyond, bound in (
         ("lower", theta < ends[0], prior.low),
         ("upper", theta > ends[1], prior.high),
     ):
-        at_end = (beyond.mean(axis=0) > PILED_SHARE) & ordered & ~prior.is_propagated
+        share = beyond.mean(axis=0) * (ordered & ~prior.is_propagated)
+        at_end = share > PILED_SHARE
         if (in_tail := at_end & np.isinf(bound)).any():
             found.append(
                 f"Much of the posterior lies in the {side} {EDGE_MASS:.0%} of the prior of "
                 f"{listed(names[in_tail])}. Check that it is meant to make such values rare."
             )
+        at_end |= (share > at_peak) & (bound != 0)  # zero is as a rule a real limit
         # A narrow posterior that is near a bound, yet clear of it, has not piled up.
         if (piled := at_end & (np.abs(theta.mean(axis=0) - bound) < 2 * theta.std(axis=0))).any():
             found.append(
