@@ -85,4 +85,4 @@ def test_it_has_a_command_that_can_detach(span, tmp_path):
     command = [sys.executable, "-c", f"{row}; from locum.cli import main; main()", "span"]
     no_sbatch = os.environ | {"PATH": ""}
     subprocess.run([*command, span.folder, "--detach"], cwd=tmp_path, check=True, env=no_sbatch)
-    assert re.findall(r"(\d+)\D*`locum tell`", load(span).status()) == ["9"] and not span.calls()
+    assert re.findall(r"(\d+)\D*the job array", load(span).status()) == ["9"] and not span.calls()

@@ -101,12 +101,15 @@ def test_a_right_posterior_passes_and_more_runs_go_on_from_these(study):
     before, first = len(study.export()), study.verify()
     assert first.trusted and first.summary["shift"] < 0.05
     assert len(study.export()) - before == len(first.runs) == first.summary["runs"] == 60
+    assert first.summary["stopped"] == "converged"
+    assert "(verify calibrate): 60 call(s), done" in study.status()
     study.verify()
     assert len(study.export()) - before == 60
     more = study.verify(90)
     assert len(study.export()) - before == 90
     assert more.runs.run_id[:60].tolist() == first.runs.run_id.tolist()
-    assert not study.verify(30, max_runs=12, seed=2).trusted
+    cut = study.verify(30, max_runs=12, seed=2)
+    assert not cut.trusted and cut.summary["stopped"] == "budget"
     assert len(study.export()) - before <= 102
 
 

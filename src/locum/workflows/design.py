@@ -10,7 +10,7 @@ from locum.designs.space_filling import space_filling
 from locum.problem.arrays import Indices, Matrix
 from locum.problem.runs import STRATEGY_MARK, Runs
 from locum.problem.space import DESIGN_HELD_TOLERANCE, Domain
-from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Stop, Wait
+from locum.workflows.strategy import COMPLETE, CONVERGED, Notes, Propose, Stop, Wait
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class GrowDesign:
         existing = self.existing(runs)
         # A few whole-number settings may have fewer distinct points than were asked for.
         if len(existing) >= self.size or len(existing) == notes.get("had"):
-            return Stop(BUDGET, notes)
+            return Stop(COMPLETE, notes)
         missing = self.size - len(existing)
         points = space_filling(self.domain, missing, rng, existing if len(existing) else None)
         return Propose(points, {"had": len(existing)})

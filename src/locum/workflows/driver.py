@@ -18,7 +18,16 @@ from locum.workflows.replication import Call, Replication
 from locum.workflows.run_cost import run_cost
 from locum.workflows.seeds import run_seed, seeded_tasks, step_rng
 from locum.workflows.size_trials import SIZE_TRIAL, Picks, SizeTrials
-from locum.workflows.strategy import BUDGET, CONVERGED, Notes, Propose, Stop, Strategy, Wait
+from locum.workflows.strategy import (
+    BUDGET,
+    COMPLETE,
+    CONVERGED,
+    Notes,
+    Propose,
+    Stop,
+    Strategy,
+    Wait,
+)
 
 MAX_IDLE_STEPS = 100  # in a row that ask for nothing new; beyond this a strategy is stuck
 MIN_BUDGET_TO_REPLICATE = 10  # a smaller budget cannot earn trust, so it spares no run for this
@@ -107,7 +116,7 @@ class Plan:
         runs = self._undisturbed(runs, ledger, analysis)
         unspent = 0 if stop.reason == BUDGET else max(self.budget - analysis.calls, 0)
         trials = self.trials(ledger, analysis)
-        ended = stop.notes, stop.reason
+        ended = stop.notes, CONVERGED if stop.reason == COMPLETE else stop.reason
         return Outcome(runs, *ended, counted, seen, made, unspent, trials, self.budget)
 
 

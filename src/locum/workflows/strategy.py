@@ -10,6 +10,9 @@ from locum.problem.arrays import Matrix, Vector
 from locum.problem.runs import Runs
 
 CONVERGED, BUDGET, NO_SIMULATOR = "converged", "budget", "no-simulator"  # why an analysis stops
+# A job has made all the runs that were asked for. Unlike one that has converged, it goes on if more
+# are asked for. Only the ledger tells the two apart.
+COMPLETE = "complete"
 
 Notes: TypeAlias = dict[str, Any]  # a strategy's own small state; it must survive JSON
 Say: TypeAlias = Callable[[str], None]  # tells the user what long work is doing now
@@ -33,7 +36,7 @@ class Wait:
 
 @dataclass(frozen=True)
 class Stop:
-    reason: str  # CONVERGED or BUDGET
+    reason: str  # CONVERGED, COMPLETE or BUDGET
     notes: Notes
 
 

@@ -24,6 +24,7 @@ from locum.study.spec.run_tables import require_sizes
 from locum.workflows.design import GrowDesign, RunPoints
 from locum.workflows.progress import Progress
 from locum.workflows.result import Check, Result
+from locum.workflows.strategy import BUDGET, CONVERGED
 
 NAME = "run"
 MAX_SHARE_ERROR = 1e-3  # in the sum of shares; it allows for a few that are typed to four decimals
@@ -51,7 +52,9 @@ def grow_design(session: Session, runs: int, execution: ExecutionOptions, seed: 
         result = Result("lhs", total, [Check("failed runs", not failed, finding, "setup")])
         if size := domain.individuals:
             result = result.adding(details={"individuals": size.total(outcome.runs)})
-        publish(session.folder, NAME, [SUMMARY], result, outcome.stopped)
+        # In the summary, as scripts have always read it, the size of a design is its budget.
+        stopped = BUDGET if outcome.stopped == CONVERGED else outcome.stopped
+        publish(session.folder, NAME, [SUMMARY], result, stopped)
     return " ".join([f"The ledger holds {total} run(s) of this model.", *result.warnings])
 
 

@@ -24,6 +24,7 @@ STATES = {
     "converged": "converged",
     "budget": "stopped at its budget",
     "no-simulator": "done, from a table of runs",
+    "complete": "done",
     "checked": "done",
     None: "not finished",
 }

@@ -12,7 +12,7 @@ from locum.problem.runs import LOST, Runs
 from locum.problem.space import Domain
 from locum.workflows.calibrate.sites import at_every_setting
 from locum.workflows.design import rows_among
-from locum.workflows.strategy import BUDGET, Notes, Propose, Stop, Wait
+from locum.workflows.strategy import COMPLETE, Notes, Propose, Stop, Wait
 from locum.workflows.verify.evidence import MIN_TO_REFUTE
 
 PILOT_DRAWS = MIN_TO_REFUTE + 2  # the fewest that give standard errors, and two to spare
@@ -49,6 +49,14 @@ class RunDraws:
         """Those at the held values, and of the size that is tested."""
         keep, individuals = self.domain.at_held_values(runs), self.domain.individuals
         return runs.take(keep & (individuals.of(runs) == self.size) if individuals else keep)
+
+    def pilots(self, rows: Indices, runs: Runs) -> int:
+        """How many of the job's own runs are no part of the test at these rows."""
+        if self.domain.individuals is None:
+            return 0
+        own = runs.take(runs.steps >= 0)
+        tested = rows_among(self.alike(own).points(self.domain.names), self.points(rows)) >= 0
+        return len(own) - int(tested.sum())
 
     def points(self, rows: Indices) -> Matrix:
         """The sites of the first draw, then those of the second, and so on."""
@@ -98,7 +106,7 @@ class RunDraws:
         notes = {"rows": [*rows, *new.tolist()]}
         if self.size is not None:
             notes, sizes = {**notes, "size": self.size}, np.full(len(points), self.size)
-        return Propose(points, notes, sizes=sizes) if len(points) else Stop(BUDGET, notes)
+        return Propose(points, notes, sizes=sizes) if len(points) else Stop(COMPLETE, notes)
 
 
 def random_order(draws: Matrix, rng: Generator) -> Indices:
