@@ -257,6 +257,8 @@ def test_a_new_range_or_a_harmless_edit_keeps_the_runs(study):
     study.edit("model.py", "import math, os", "import math, os  # a comment")
     assert study("dsa").exit_code == 0
     assert len(study.calls()) <= len(before) + 1 + 5  # five repeats show that the edit is harmless
+    repeats = len(study.calls()) - len(before) - 1
+    assert summary(study.folder)["request"]["probes"] == repeats > 0
 
 
 def test_a_stochastic_model_shares_its_seeds_and_gives_its_errors(study):

@@ -154,7 +154,7 @@ def test_runs_are_made_only_where_the_base_cases_do_not_serve(done):
     runs = done.result.tables["emulation"].set_index("scenario").runs.drop("base")
     assert runs[["cheaper", "same", "rest"]].sum() == 0
     assert runs[["dearer", "old"]].min() >= 12
-    assert runs.sum() == done.paid
+    assert runs.sum() == done.paid == done.result.summary["request"]["calls"]
 
 
 def test_the_value_of_stratifying_is_that_of_the_direct_means(done, direct):

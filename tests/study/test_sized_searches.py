@@ -19,6 +19,7 @@ from locum.optimizers.sizing import Sizing
 from locum.problem.errors import LocumError
 from locum.problem.runs import DONE, Runs
 from locum.study.analyses.calibrate import fitting_problem
+from locum.study.publishing import write_report
 from locum.workflows.psa import Psa
 from locum.workflows.strategy import Propose
 from locum.workflows.verify.posterior import StoredPosterior
@@ -159,6 +160,34 @@ def test_a_deterministic_analysis_uses_one_size_that_is_large_enough(tmp_path):
     assert tornado.change_se.max() < 1e-9  # the shared seeds cancel
     threshold = found.tables["thresholds"].iloc[0]
     assert threshold.low < 0.08 < threshold.high
+
+
+def counts(result):
+    return [result.summary["request"][key] for key in ("calls", "pilots", "probes")]
+
+
+def test_a_deterministic_analysis_accounts_for_its_pilots(tmp_path):
+    study = dsa_within(tmp_path, 10**7)
+    assert study.dsa(max_runs=55).summary["request"]["calls"] == len(study.export()) == 55
+    found, runs = study.dsa(), study.export()
+    calls, pilots, probes = counts(found)
+    assert calls == len(runs) == found.summary["runs"] + pilots + probes and pilots
+    assert counts(study.dsa()) == counts(found)
+    page = write_report(tmp_path, "").read_text("utf-8")
+    assert f"made {calls} runs" in repr(found) and page.count(f"made {calls} runs") == 2
+
+
+def test_a_verification_accounts_for_its_pilots(tmp_path):
+    parameters = {"gain": {"low": 0.05, "high": 0.15}, "price": {"value": 95}}
+    psa = {"strategies": ["old", "new"], "wtp": [1000], "samples": 1024}
+    study = study_of(tmp_path, treatment, parameters, psa=psa)
+    study.psa(max_runs=40)
+    before = len(study.export())
+    assert study.verify(max_runs=20).summary["request"]["calls"] == 20
+    assert len(study.export()) - before == 20
+    calls, pilots, _ = counts(found := study.verify())
+    assert calls == len(study.export()) - before == found.summary["runs"] + pilots and pilots
+    assert f"made {calls} runs" in repr(found)
 
 
 def runs_of(model, points):

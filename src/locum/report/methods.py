@@ -12,7 +12,7 @@ from locum.problem.errors import listed
 from locum.report.blocks import Items, Paragraph, Section, TableBlock
 from locum.report.references import REFERENCES
 from locum.report.terms import UNITLESS, Terms
-from locum.report.verdict import is_trusted
+from locum.report.verdict import is_trusted, runs_made
 from locum.report.wording import counted, exact
 from locum.store.records import BY_HAND
 
@@ -57,6 +57,7 @@ def methods_of(
     stated = premises.get("constraints") or summary.get("constraints") or ()
     limits = [terms.worded(x).replace("<=", "≤").replace(">=", "≥") for x in dict.fromkeys(stated)]
     closing = [
+        runs_made(summary, "the analysis"),
         holding,
         f"The inputs were subject to {listed(limits, len(limits))}." if limits else "",
         _model(premises, summary.get("software") or {}),

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from locum.problem.errors import listed
 from locum.report.blocks import Banner, Block, Checklist, Items, Paragraph, Section
 from locum.report.wording import counted
 from locum.workflows.result import MEANINGS, failures_by_kind
@@ -27,6 +28,27 @@ ADVICE = {  # for each kind of check
     "calculation": "The figures may differ from what unlimited runs would give.",
     "fit": "This concerns the model, the priors or the targets.",
 }
+
+
+def runs_made(summary: Mapping[str, Any], subject: str = "it") -> str:
+    """A sentence on all the runs that an analysis made. Empty if its `runs` leaves none out."""
+    request = summary.get("request", {})
+    total, pilots, probes = (request.get(key, 0) for key in ("calls", "pilots", "probes"))
+    own, used = total - pilots - probes, summary["runs"]
+    if own <= used and not (pilots or probes):
+        return ""
+    purposes = {
+        "for the result" + " (with retries and unused runs)" * (own > used): own,
+        "as pilots to choose the runs' size": pilots,
+        "to test the study's inputs or a change to it": probes,
+    }
+    parts = [f"{count:,} {purpose}" for purpose, count in purposes.items() if count]
+    reused = " The result also draws on earlier runs." * (own < used)
+    return f"In all, {subject} made {counted(total, 'run')}: {listed(parts)}.{reused}"
+
+
+def _effort(words: "Words", summary: Mapping[str, Any]) -> str:
+    return f"{words.effort(words, summary)} {runs_made(summary)}".strip()
 
 
 def _runs_used(words: "Words", summary: Mapping[str, Any]) -> str:
@@ -149,7 +171,7 @@ def _said_once(findings: Sequence[str]) -> list[str]:
 
 def verdict_of(words: Words, summary: Mapping[str, Any]) -> Section:
     """The banner, then any decision and warnings."""
-    checks, effort = summary.get("checks", ()), words.effort(words, summary)
+    checks, effort = summary.get("checks", ()), _effort(words, summary)
     failed, warnings = [check for check in checks if not check["passed"]], _warnings(summary)
     if is_trusted(summary):
         sentences = [f"Every check passed. {effort}" if checks else effort, words.if_trusted]
@@ -180,7 +202,7 @@ def joint_verdict(trusted: Sequence[tuple[Words, Mapping[str, Any]]], total: int
         if warnings := [each for each in _warnings(summary) if each not in said]:
             blocks.append(Items(f"Warnings on the {words.called}", warnings))
             said.update(warnings)
-    efforts = [(words, words.effort(words, summary)) for words, summary in trusted]
+    efforts = [(words, _effort(words, summary)) for words, summary in trusted]
     sentences = [
         effort if effort.startswith(f"The {words.noun} ") else f"{words.title}. {effort}"
         for words, effort in efforts

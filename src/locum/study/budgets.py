@@ -34,7 +34,8 @@ class SharedBudget:
     workspace_of: Callable[[Job], AbstractContextManager[Workspace]]
     seed: int
     together: bool = False  # go on to the next job while runs of one are out, as `ask` may
-    _charged: dict[int, int] = field(default_factory=dict)  # by the id of a job
+    paid_by_others: dict[int, int] = field(default_factory=dict)  # by the id of a job
+    _charged: dict[int, int] = field(default_factory=dict)  # likewise
 
     def in_turn(self, jobs: Sequence[Job], make: Make) -> list[Outcome] | None:
         """Equal shares first, so that one costly job starves no other; then what they leave."""
@@ -75,7 +76,7 @@ class SharedBudget:
             record = job.begin(workspace, self.seed)[1]
             before = _when_met(workspace, self.analysis, record, "calls", record.calls)
             spent = record.calls + workspace.probes_paid_by(record.id)
-        self._charged[record.id] = max(spent - before, 0)
+        self.paid_by_others[record.id], self._charged[record.id] = before, max(spent - before, 0)
         return record.id, spent
 
 

@@ -98,10 +98,9 @@ class Job:
         tried = (self.arms, tuple(self.needs), self.domain.comparable(made), self.picks)
         return SizeTrials(self.domain, self.domain.individuals, *tried).hides_small_runs
 
-    def calls(self, workspace: Workspace, seed: int) -> int:
-        """Those that its budget has paid for so far."""
-        record = self.begin(workspace.with_own_seeds() if self.own_seeds else workspace, seed)[1]
-        return record.calls + workspace.probes_paid_by(record.id)
+    def record(self, workspace: Workspace, seed: int) -> AnalysisRecord:
+        """How far it has come."""
+        return self.begin(workspace.with_own_seeds() if self.own_seeds else workspace, seed)[1]
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ class _NoMoreRuns:
 
 @dataclass(frozen=True)
 class Prober:
+    asker: str  # marks the analysis that counts these among the runs that it made
     payer: int | None  # the id of the job whose budget pays; None if the user has set no budget
     allowance: int  # for all of that job's probes, over all resumptions
     execution: ExecutionOptions | None  # None if no run may be made
@@ -81,7 +82,8 @@ class Prober:
         domain = workspace.definition.space.for_emulation()
         job = Job(PROBING, _NoMoreRuns(), domain, {}, identity, 0, len(tasks), replicate=None)
         if not (record := job.begin(workspace, self.seed)[1]).steps:
-            workspace.ledger.commit_step(record, {"payer": self.payer}, np.empty(0, int), tasks)
+            notes = {"payer": self.payer, "asker": self.asker}
+            workspace.ledger.commit_step(record, notes, np.empty(0, int), tasks)
         job = replace(job, budget=record.calls + len(tasks), retry_only=keys)
         try:
             outcome = run_job(workspace, job, self.execution, self.seed, self.progress)

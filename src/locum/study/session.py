@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from locum.problem.errors import InputError
+from locum.store.records import digest
 from locum.study.analyses.analysis import Analysis, Context, Setup, Steps
 from locum.study.budgets import IndividualsBudget, Make, SharedBudget, in_turn
 from locum.study.cea.origin import pass_on_verdict
@@ -144,7 +145,9 @@ class Session:
         jobs = [replace(job, max_individuals=most) for job in jobs]
         if prepared.setup.shares_budget:
             jobs = [replace(job, budget=min(job.budget, total)) for job in jobs]
-        return StudyChecks(*study, jobs, execution, is_limited, seed, self.progress)
+        # Not a job's id: to begin the job here would change the ids, from which seeds are made.
+        asker = digest([analysis.name, workspace.basis(), seed, [job.identity for job in jobs]])
+        return StudyChecks(*study, jobs, execution, is_limited, seed, self.progress, asker)
 
     def shared_budget(
         self, prepared: Prepared, workspace: Workspace, seed: int, together: bool = False

@@ -26,7 +26,7 @@ from locum.study.provenance import (
 )
 from locum.study.results import ResultsFolder
 from locum.study.spec.definition import Definition
-from locum.study.workspace import Workspace
+from locum.study.workspace import PROBING, Workspace
 from locum.workflows.driver import Outcome
 from locum.workflows.progress import Progress
 from locum.workflows.result import Result
@@ -48,6 +48,7 @@ class StudyChecks:
     is_limited: bool  # the user has set the budget
     seed: int
     progress: Progress
+    asker: str  # see `Prober.asker`
     _harmless: list[JudgedChange] = field(default_factory=list)
     _carried: list[JudgedChange] = field(default_factory=list)
     _has_scenarios: bool = False  # an input that is idle in the base case may then act in one
@@ -56,6 +57,12 @@ class StudyChecks:
     def job(self) -> Job:
         """The one whose budget pays."""
         return self.jobs[0]
+
+    @property
+    def probes(self) -> int:
+        """The runs that these checks have made, over all resumptions."""
+        records = self.workspace.ledger.analyses(PROBING)
+        return sum(each.calls for each in records if each.notes.get("asker") == self.asker)
 
     def before(self, rests_on: Sequence[str]) -> Workspace:
         """Test what has changed since these results, and since the job's own earlier runs.
@@ -131,7 +138,7 @@ class StudyChecks:
             payer = record.id
             most = most and most - int(plan.account(self.workspace.ledger, record).spent)
         allowance = self.job.budget - spent
-        return Prober(payer, allowance, self.execution, self.seed, self.progress, most)
+        return Prober(self.asker, payer, allowance, self.execution, self.seed, self.progress, most)
 
     def _test_result(self, analysis: Analysis) -> None:
         """Test whether an outdated fit still holds. What is found goes in its summary."""

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from locum.report.verdict import runs_made
 from locum.workflows.result import MEANINGS, Result, failures_by_kind
 from locum.workflows.strategy import BUDGET, CONVERGED, NO_SIMULATOR
 
@@ -53,7 +54,8 @@ class Judged:
         people = (
             f" of {summary['individuals']:,} individuals in all" if "individuals" in summary else ""
         )
-        return f"{first}\n{how}, from {summary['runs']:,} runs{people}. {stopped}"
+        effort = f"{how}, from {summary['runs']:,} runs{people}. {stopped}"
+        return "\n".join(filter(None, [first, effort, textwrap.fill(runs_made(summary), 88)]))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

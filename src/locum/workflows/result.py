@@ -59,6 +59,7 @@ class Result:
     harmless_noise: Mapping[str, float] = field(default_factory=dict)
     smooths_noise: bool = False  # it found that the model is random, and allowed for that
     measures_seed_bias: bool = False  # a check of its own judges the bias of a common seed
+    pilots: int = 0  # runs that it made only to choose a size, and that `runs` leaves out
 
     @property
     def trusted(self) -> bool:

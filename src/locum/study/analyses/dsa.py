@@ -175,23 +175,27 @@ def prepare(definition: Definition, keys: DsaKeys, options: Options) -> Setup:
             "pairs": pairs,
         } | ({"size": size} if size else {})
         identity |= {"whole": whole} if (whole := _fixed_whole(definition)) else {}
-        method, left = DeterministicAnalysis(design), budget
+        method, left, own = DeterministicAnalysis(design), budget, []
         # A failed run that is retried may call for more runs, after a job has ended for good.
         for attempt in count():
             job = Job("dsa", method, domain, needs, identity | {"attempt": attempt}, left)
             (outcome,) = yield [replace(job, batch=keys.batch, arms=arms)]
             search = DsaState.of(design, outcome.runs, outcome.notes or method.start)
+            own.append(outcome.runs.take(outcome.runs.steps >= 0))
             is_finished = outcome.stopped == CONVERGED
             with one_thread():
                 if not (is_finished and search.extended()):
                     break
             method = replace(method, start=search.notes)
-            left = max(left - int((outcome.runs.steps >= 0).sum()), 0)
+            left = max(left - len(own[-1]), 0)
         yield NO_MORE_JOBS
         first = sum(len(design.first_values(name)) - 1 for name in ranges) + 1
         advice = options.more_runs(outcome.stopped, budget, first * design.calls_per_point)
         with one_thread():
             result = conclude(search, is_finished, advice, options)
+        if sizes := domain.individuals:
+            last = search.found.design.size
+            result = replace(result, pilots=sum(int((sizes.of(x) != last).sum()) for x in own))
         assumed = (
             f"{place}: no willingness to pay was given, so the thresholds are for "
             f"{listed(map(threshold, questions.wtp))}. Set wtp under [psa]."

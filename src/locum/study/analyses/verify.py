@@ -13,6 +13,7 @@ from locum.problem.errors import InputError, listed
 from locum.problem.individuals import round_size
 from locum.problem.limits import DESIGN_RUNS
 from locum.problem.runs import Runs
+from locum.report.verdict import runs_made
 from locum.study.analyses.analysis import NO_MORE_JOBS, Analysis, Context, Setup, Steps, Tested
 from locum.study.analyses.calibrate import fitting_problem
 from locum.study.jobs import Job
@@ -50,7 +51,7 @@ class Verification(Judged):
     summary: dict[str, Any]
 
     def _describe(self) -> str:
-        made = f"It rests on {self.summary['runs']:,} real runs."
+        made = f"It rests on {self.summary['runs']:,} real runs. {runs_made(self.summary)}".strip()
         lines = [self._verdict("this verification", "these results").splitlines()[0], made]
         for name, record in self.summary["tested"].items():
             lines += ["", f"The {VERIFIABLE[name].noun}: {record['outcome']}. {record['finding']}"]
@@ -102,16 +103,19 @@ def prepare(definition: Definition, keys: VerifyKeys, options: Options) -> Setup
             jobs.append(replace(job, arms=trial.arms, replicate=None, owner=name))
         outcomes = yield jobs
         yield NO_MORE_JOBS
+        pilots = 0
         for (name, trial), job, outcome in zip(trials.items(), jobs, outcomes, strict=True):
             rows = np.array(outcome.notes.get("rows", []), int)
             assert isinstance(job.strategy, RunDraws)
             with one_thread():
                 strategy = job.strategy.following(outcome.notes)
                 evidence = _with_size(trial.weigh(strategy, rows, outcome.runs), strategy)
+            pilots += strategy.pilots(rows, outcome.runs)
             advice = _advice(name, evidence, trial, job, options)
             found[name] = replace(evidence, finding=f"{evidence.finding} {advice}".strip())
         calls = sum(len(found[name].runs) * max(len(t.arms), 1) for name, t in trials.items())
-        return _result({name: found[name] for name in context.tested}, calls, context)
+        result = _result({name: found[name] for name in context.tested}, calls, context)
+        return replace(result, pilots=pilots)
 
     domain = fitting_problem(definition)[0] if definition.targets else definition.space.for_psa()
     return Setup("A verification", domain, definition.needs, keys.runs or USUAL_DRAWS, run)

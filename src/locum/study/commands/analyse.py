@@ -85,7 +85,8 @@ class _Jobs:
     seed: int
     alone: bool
     _ended: dict[str, EndedJob] = field(default_factory=dict)  # by a digest of the job
-    _calls: list[int] = field(default_factory=list)
+    _calls: list[int] = field(default_factory=list)  # that each job's budget has paid for
+    _made: dict[int, int] = field(default_factory=dict)  # for this analysis, by the id of a job
 
     @property
     def outcomes(self) -> list[Outcome]:
@@ -105,7 +106,10 @@ class _Jobs:
             own = self.checks.in_scenario(job, own)
             outcome = run_job(own, job, self.execution, self.seed, progress)
             self.sizes.account(job)
-            self._calls.append(job.calls(own, self.seed))
+            record = job.record(own, self.seed)
+            self._calls.append(record.calls + own.probes_paid_by(record.id))
+            earlier = self.budget.paid_by_others.get(record.id, 0) if self.budget else 0
+            self._made[record.id] = record.calls - earlier
             is_told = own.model is not None and own.simulator is None
         if not outcome or (is_told and not self.alone and outcome.stopped == NO_SIMULATOR):
             return None
@@ -131,11 +135,13 @@ class _Jobs:
 
     def with_request(self, result: Result, first: Sequence[Job], options: str) -> Result:
         """With what was asked for and spent, by which `locum all` knows whether to run it again."""
-        prepared, sizes = self.prepared, self.sizes
+        prepared, sizes, probes = self.prepared, self.sizes, self.checks.probes
         request = {
             "options": options,
             "max_runs": prepared.options.budget(prepared.setup.budget),
-            "calls": sum(self._calls),
+            "calls": sum(self._made.values()) + probes,
+            "pilots": result.pilots,
+            "probes": probes,
             "files": list(writers_of(result)),
         }
         if prepared.size_ranges:
