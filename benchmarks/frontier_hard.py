@@ -1,4 +1,4 @@
-"""`locum frontier` where the model is noisy, the settings continuous, or the jumps irregular.
+"""`locum frontier` where the model is noisy, or its settings are continuous, rough or peaked.
 
 python benchmarks/frontier_hard.py [CASE ...] [--seeds N] [--first-seed N]
 
@@ -74,16 +74,22 @@ def irregular(seed):
         cost = due.sum(axis=0) * price * (1 + 0.2 * x["price"])
         return {"cost": cost, "effect": 20 + x["level"] + 0.06 * (1 + 0.2 * x["risk"]) * found}
 
-    ranges = {"start": (40, 60), "stop": (60, 85), "interval": (1, 8)}
-    settings = {k: {"low": a, "high": b, "integer": True} for k, (a, b) in ranges.items()}
-    space = build_space(
-        dict.fromkeys(["price", "level", "risk"], NORMAL),
-        settings | {"test": {"values": ["stool", "scope"]}},
-    )
+    settings = whole_numbers(start=(40, 60), stop=(60, 85), interval=(1, 8))
+    settings["test"] = {"values": ["stool", "scope"]}
     reference = {"start": 40, "stop": 60, "interval": 8, "test": "stool"}
+    return linear_search(simulate, settings, reference, seed)
+
+
+def whole_numbers(**ranges):
+    return {k: {"low": a, "high": b, "integer": True} for k, (a, b) in ranges.items()}
+
+
+def linear_search(simulate, settings, reference, seed):
+    """Search a model that is linear in its parameters, so that their means give the truth."""
+    space = build_space(dict.fromkeys(["price", "level", "risk"], NORMAL), settings)
     result = search(space, simulate, 20_000, reference, seed=seed)
 
-    def benefit(table):  # the model is linear in the parameters
+    def benefit(table):
         found = simulate({k: np.atleast_1d(table[k]) for k in reference} | space.means)
         return 20_000 * found["effect"] - found["cost"]
 
@@ -92,11 +98,28 @@ def irregular(seed):
     return result, gain, (best - benefit(result.tables["best"])[0]) / gain, 0
 
 
+def isolated(seed):
+    """One test of four is the worst almost everywhere, and the best near two ages from the seed."""
+    tests, peak = list("abcd"), np.random.default_rng(seed).integers([43, 68], [58, 83])
+
+    def simulate(x):
+        broad = np.exp(-(((x["start"] - 50) / 15) ** 2) - ((x["stop"] - 75) / 15) ** 2)
+        narrow = np.exp(-((x["start"] - peak[0]) ** 2 + (x["stop"] - peak[1]) ** 2) / 4)
+        others = np.select([x["test"] == k for k in tests[:3]], [0.7, 0.85, 1.0])
+        found = np.where(x["test"] == "d", 0.5 * broad + narrow, others * broad)
+        cost = (x["stop"] - x["start"]) * 4 * (1 + 0.2 * x["price"])
+        return {"cost": cost, "effect": 20 + x["level"] + 0.06 * (1 + 0.2 * x["risk"]) * found}
+
+    settings = whole_numbers(start=(40, 60), stop=(65, 85)) | {"test": {"values": tests}}
+    return linear_search(simulate, settings, {"start": 40, "stop": 65, "test": "a"}, seed)
+
+
 CASES = {
     "shared": partial(noisy, 0.99),
     "independent": partial(noisy, 0.0),
     "continuous": continuous,
     "irregular": irregular,
+    "isolated": isolated,
 }
 
 
