@@ -1,11 +1,14 @@
 """How often calibration's verdict is right, on random health models.
 
 python benchmarks/trust.py [--set development|held-out] [--models N] [--seeds SEED ...] [--jobs N]
-                           [--save FILE [--summary]] [--exact-only] [--each]
+                           [--noise SES] [--save FILE [--summary]] [--exact-only] [--each]
 
 It calibrates, with the defaults, the first N models of the set on which two exact samplings
 agree. Right means every mean within 0.3 exact sd and every sd within a factor of 1.3. A job that
 crashes counts against every rate. To measure another version, put its source on PYTHONPATH.
+
+`--noise` adds normal noise of so many of the targets' standard errors to every run, and takes only
+the models with no kink, threshold or rounding. Give it a `--save` file of its own.
 """
 
 import argparse
@@ -16,6 +19,7 @@ import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -27,13 +31,14 @@ from threadpoolctl import threadpool_limits
 import locum
 
 FIRST_SEED = {"development": 0, "held-out": 100_000}
+ROUGH = {"kink", "threshold", "rounding"}
 RIGHT_MEAN, RIGHT_SD, WRONG_MEAN = 0.3, 1.3, 0.5
 
 
-def job(seed, exact_only=False):
+def job(seed, exact_only=False, noise=0.0):
     """One model, as a row of figures."""
     with threadpool_limits(1):
-        start, problem = time.process_time(), random_model(seed)
+        start, problem = time.process_time(), replace(random_model(seed), noise=noise)
         exact = exact_moments(problem.log_likelihood, problem.priors)
         row = {
             "seed": seed,
@@ -58,6 +63,7 @@ def job(seed, exact_only=False):
 def _calibrate(problem, exact):
     with tempfile.TemporaryDirectory() as out:
         simulator = {"python": problem.simulator(), "version": "1"}
+        simulator["stochastic"] = problem.stochastic
         study = locum.Study(simulator, problem.parameters, problem.targets, out=out, quiet=True)
         if session := getattr(study, "_session", None):
             session.report, session.progress.warn = lambda: None, lambda text: None
@@ -78,7 +84,7 @@ def _calibrate(problem, exact):
     }
 
 
-def run_all(seeds, wanted, processes, save=None, exact_only=False, each=False):
+def run_all(seeds, wanted, processes, save=None, exact_only=False, each=False, noise=0.0):
     """Rows for `seeds` in order, until `wanted` are accepted. Those in `save` are not run again."""
     saved, rows, seeds = _read(save), [], iter(seeds)
     with ExitStack() as stack:
@@ -87,10 +93,10 @@ def run_all(seeds, wanted, processes, save=None, exact_only=False, each=False):
             rows += [saved[seed] for seed in batch if seed in saved]
             new = [seed for seed in batch if seed not in saved]
             if pool:
-                futures = [pool.submit(job, seed, exact_only) for seed in new]
+                futures = [pool.submit(job, seed, exact_only, noise) for seed in new]
                 ended = (future.result() for future in as_completed(futures))
             else:
-                ended = (job(seed, exact_only) for seed in new)
+                ended = (job(seed, exact_only, noise) for seed in new)
             for row in ended:
                 rows.append(row)
                 if save:
@@ -178,6 +184,7 @@ def main():
     parser.add_argument("--models", type=int, default=70)
     parser.add_argument("--seeds", type=int, nargs="+", help="these models, instead of a set")
     parser.add_argument("--jobs", type=int, default=1, help="processes")
+    parser.add_argument("--noise", type=float, default=0.0, help="in the targets' standard errors")
     parser.add_argument("--save", type=Path, help="append each job to this file, and resume it")
     parser.add_argument("--summary", action="store_true", help="only summarise the saved jobs")
     parser.add_argument("--exact-only", action="store_true", help="only cache exact posteriors")
@@ -192,7 +199,10 @@ def main():
         return
     seeds = given.seeds or itertools.count(FIRST_SEED[given.set])
     wanted = len(given.seeds) if given.seeds else given.models
-    summarise(run_all(seeds, wanted, given.jobs, given.save, given.exact_only, given.each))
+    if given.noise and not given.seeds:
+        seeds = (seed for seed in seeds if not ROUGH & set(random_model(seed).features))
+    options = given.save, given.exact_only, given.each, given.noise
+    summarise(run_all(seeds, wanted, given.jobs, *options))
 
 
 if __name__ == "__main__":

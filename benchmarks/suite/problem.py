@@ -79,7 +79,7 @@ class Problem:
 
     def simulator(self):
         """As a user would hand it to locum."""
-        sd = dict(zip(self.targets["name"], self.targets.get("se", ()), strict=False))
+        sd = {row["name"]: _standard_error(row) for row in self._rows} if self.noise else {}
 
         def run(inputs, seed):
             outputs = {name: float(value) for name, value in self.simulate(inputs).items()}
@@ -91,6 +91,16 @@ class Problem:
             return outputs
 
         return self.run or run
+
+
+def _standard_error(target):
+    """That of a count is worked out from the count itself."""
+    if pd.notna(target.get("se")):
+        return target["se"]
+    events = max(target["events"], 1)
+    if pd.notna(target.get("exposure")):
+        return events**0.5 / target["exposure"]
+    return (events * (1 - events / (target["n"] + 1))) ** 0.5 / target["n"]
 
 
 def predict(simulate, inputs, targets, settings=()):
