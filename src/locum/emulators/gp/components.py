@@ -112,7 +112,9 @@ def fit_components(
     groups: list[Indices] = [mixed[band == each] for each in np.unique(band)]
     if len(others := np.setdiff1d(np.flatnonzero(varies), mixed)):
         groups.append(others)
-    inner = fit_groups(responses.points, components, groups, responses.remoteness, sampling)
+    inner = fit_groups(
+        responses.points, components, groups, responses.remoteness, sampling, has_faint=True
+    )
     return Components(replace(responses, mixing=mixing).conditioned(inner), mixing, transform)
 
 

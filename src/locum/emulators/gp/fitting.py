@@ -37,6 +37,9 @@ RESTART_LENGTHS = (0.3, 0.12, 0.05)  # length scales for that start, over the us
 MIN_RESTART_GAIN = 5.0  # in log posterior, besides one for each input: odds of 150 to 1
 WIDE_BEND = 6.0  # four prior sds of a bend: an input whose logarithm is further off gets a restart
 MIN_NOISE_SHARE = 0.3  # of the left-out variance, before noise that varies is worth a fit
+# In log posterior, before a faint component is fitted alone. It is low, because a component that is
+# wrongly left flat biases a posterior unseen, while one wrongly fitted alone only adds some noise.
+MIN_FAINT_GAIN = 1.0
 MIN_SPLIT_GAIN = 0.1  # in left-out log density a run and output: errors a tenth smaller
 # The gain that one Newton step must predict before a half is refitted; the real gain is two or
 # three times that. With few runs a refit is cheap and each gain saves runs, so less will do.
@@ -116,16 +119,42 @@ def fit_groups(
     groups: Sequence[Indices],
     remoteness: Vector,
     sampling: Sampling | None = None,
+    has_faint: bool = False,
 ) -> GaussianProcess:
-    """Fit outputs that are already on their scales, in groups that are already known."""
+    """Fit outputs that are already on their scales, in groups that are already known.
+
+    With `has_faint`, the first group holds principal components that look like noise, weakest first.
+    """
     rows = _even_subset(points, outputs, _search_size(points))
     some = sampling and sampling.take(rows)
     data = reduce_replicates(points[rows], outputs[rows], remoteness[rows], some)
     guess = first_guess(likely_warp(points), SMOOTHEST)
     fits = [optimise(_start(data.outputs(group), guess, sampling is not None)) for group in groups]
-    found = [Group(group, _best_kernel(fit)) for group, fit in zip(groups, fits, strict=True)]
+    found = [Group(group, fit) for group, fit in zip(groups, fits, strict=True)]
+    if has_faint:
+        found[:1] = _with_faint_signals_apart(found[0], guess)
+    found = [replace(group, fit=_best_kernel(group.fit)) for group in found]
     none = OutputTransform.none(outputs.shape[1])
     return _conditioned(points, outputs, none, remoteness, found, sampling)
+
+
+def _with_faint_signals_apart(weak: Group, guess: Hyperparameters) -> list[Group]:
+    """Fit the last of the weak components alone, if the runs favour that.
+
+    Its variance can be that of noise and still hold a signal. Among components that hold none it
+    would come out flat, with no doubt about its slopes. A weakly identified posterior can turn on
+    those slopes.
+    """
+    if (last := len(weak.outputs) - 1) == 0:
+        return [weak]
+    data = weak.fit.data
+    pooled = replace(weak.fit, data=data.outputs(np.array([last])))
+    alone = optimise(_start(pooled.data, guess, True))
+    if pooled.objective - alone.objective < MIN_FAINT_GAIN:
+        return [weak]
+    rest = optimise(replace(weak.fit, data=data.outputs(np.arange(last))))
+    others = _with_faint_signals_apart(Group(weak.outputs[:last], rest), guess)
+    return [*others, Group(weak.outputs[last:], alone)]
 
 
 def _conditioned(
