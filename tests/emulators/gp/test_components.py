@@ -5,6 +5,7 @@ from locum.emulators.emulator import per_output
 from locum.emulators.families import FAMILIES
 from locum.emulators.gp.components import fit_components
 from locum.emulators.gp.fitting import fit_gp
+from locum.emulators.sampling import Sampling
 
 AGES, NOISE = np.linspace(-1, 1, 30), 0.3
 
@@ -44,3 +45,16 @@ def test_gradients_and_saving():
     again = FAMILIES["gp"].load(emulator.arrays())
     assert_allclose(again.predict(point).mean, emulator.predict(point).mean)
     assert_allclose(again.groups[0].covariance, emulator.groups[0].covariance)
+
+
+def test_a_faint_signal_is_not_fitted_as_flat_with_the_components_that_are_noise():
+    kept = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        x, axes = rng.random((200, 3)), np.linalg.qr(rng.normal(size=(12, 12)))[0]
+        signal = np.outer(20 * x[:, 0], axes[0]) + np.outer(np.sin(2 * np.pi * x[:, 1]), axes[1])
+        y, sd = signal + rng.normal(size=signal.shape) - 30, np.ones(12)
+        fit = fit_components(x, y, y.mean(axis=0), sd, sd / 10, np.zeros(200), Sampling())
+        peak, trough = fit.predict(np.array([[0.5, 0.25, 0.5], [0.5, 0.75, 0.5]])).mean @ axes[1]
+        kept.append((peak - trough) / 2)
+    assert np.median(kept) > 0.6

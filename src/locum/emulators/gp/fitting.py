@@ -123,7 +123,7 @@ def fit_groups(
 ) -> GaussianProcess:
     """Fit outputs that are already on their scales, in groups that are already known.
 
-    With `has_faint`, the first group holds principal components that look like noise, weakest first.
+    With `has_faint`, the first group is of principal components like noise, weakest first.
     """
     rows = _even_subset(points, outputs, _search_size(points))
     some = sampling and sampling.take(rows)
