@@ -34,7 +34,7 @@ def runs_made(summary: Mapping[str, Any], subject: str = "it") -> str:
     """A sentence on all the runs that an analysis made. Empty if its `runs` leaves none out."""
     request = summary.get("request", {})
     total, pilots, probes = (request.get(key, 0) for key in ("calls", "pilots", "probes"))
-    own, used = total - pilots - probes, summary["runs"]
+    own, used = total - pilots - probes, summary.get("runs", 0)
     if own <= used and not (pilots or probes):
         return ""
     purposes = {

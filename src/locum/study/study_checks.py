@@ -11,6 +11,7 @@ from locum.problem.errors import InputError
 from locum.problem.runs import Runs
 from locum.problem.target_rows import with_dispersion
 from locum.report.stored_result import read_result
+from locum.store.ledger import Ledger
 from locum.study.analyses.analysis import Analysis, Upstream, analysis_named
 from locum.study.changes import ChangeTest, JudgedChange
 from locum.study.held_parameters import HeldParameters
@@ -58,10 +59,9 @@ class StudyChecks:
         """The one whose budget pays."""
         return self.jobs[0]
 
-    @property
-    def probes(self) -> int:
+    def probes_in(self, ledger: Ledger) -> int:
         """The runs that these checks have made, over all resumptions."""
-        records = self.workspace.ledger.analyses(PROBING)
+        records = ledger.analyses(PROBING)
         return sum(each.calls for each in records if each.notes.get("asker") == self.asker)
 
     def before(self, rests_on: Sequence[str]) -> Workspace:

@@ -135,7 +135,8 @@ class _Jobs:
 
     def with_request(self, result: Result, first: Sequence[Job], options: str) -> Result:
         """With what was asked for and spent, by which `locum all` knows whether to run it again."""
-        prepared, sizes, probes = self.prepared, self.sizes, self.checks.probes
+        prepared, sizes = self.prepared, self.sizes
+        probes = self.checks.probes_in(self.workspace.ledger)
         request = {
             "options": options,
             "max_runs": prepared.options.budget(prepared.setup.budget),
