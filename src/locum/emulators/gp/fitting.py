@@ -132,29 +132,31 @@ def fit_groups(
     fits = [optimise(_start(data.outputs(group), guess, sampling is not None)) for group in groups]
     found = [Group(group, fit) for group, fit in zip(groups, fits, strict=True)]
     if has_faint:
-        found[:1] = _with_faint_signals_apart(found[0], guess)
+        most = MAX_RUNS**2 // len(points) ** 2  # so many take the memory of one largest group
+        found[:1] = _with_faint_signals_apart(found[0], guess, most)
     found = [replace(group, fit=_best_kernel(group.fit)) for group in found]
     none = OutputTransform.none(outputs.shape[1])
     return _conditioned(points, outputs, none, remoteness, found, sampling)
 
 
-def _with_faint_signals_apart(weak: Group, guess: Hyperparameters) -> list[Group]:
-    """Fit the last of the weak components alone, if the runs favour that.
+def _with_faint_signals_apart(weak: Group, guess: Hyperparameters, most: int) -> list[Group]:
+    """Fit the last of the weak components alone, one after another, while the runs favour that.
 
-    Its variance can be that of noise and still hold a signal. Among components that hold none it
-    would come out flat, with no doubt about its slopes. A weakly identified posterior can turn on
-    those slopes.
+    A component's variance can be that of noise and still hold a signal. Among others that hold
+    none it would come out flat, with no doubt about its slopes. A weakly identified posterior can
+    turn on those slopes.
     """
-    if (last := len(weak.outputs) - 1) == 0:
-        return [weak]
-    data = weak.fit.data
-    pooled = replace(weak.fit, data=data.outputs(np.array([last])))
-    alone = optimise(_start(pooled.data, guess, True))
-    if pooled.objective - alone.objective < MIN_FAINT_GAIN:
-        return [weak]
-    rest = optimise(replace(weak.fit, data=data.outputs(np.arange(last))))
-    others = _with_faint_signals_apart(Group(weak.outputs[:last], rest), guess)
-    return [*others, Group(weak.outputs[last:], alone)]
+    apart: list[Group] = []
+    while (last := len(weak.outputs) - 1) and len(apart) < most:
+        data = weak.fit.data
+        pooled = replace(weak.fit, data=data.outputs(np.array([last])))
+        alone = optimise(_start(pooled.data, guess, True))
+        if pooled.objective - alone.objective < MIN_FAINT_GAIN:
+            break
+        apart.insert(0, Group(weak.outputs[last:], alone))
+        rest = optimise(replace(weak.fit, data=data.outputs(np.arange(last))))
+        weak = Group(weak.outputs[:last], rest)
+    return [weak, *apart]
 
 
 def _conditioned(
