@@ -57,6 +57,14 @@ def verdict(section):
     return *found["models"], right, trusted, *found["worst error of a trusted posterior"]
 
 
+def noisy_verdict(section):
+    return section.says(
+        "calibrates # of those models, with no kink, threshold or rounding, and adds noise as "
+        "large as the targets' standard errors to every run. Of the trusted posteriors, # of # "
+        "were right, and the worst was # sd off. The median job took # runs"
+    )
+
+
 def calibrate(section):
     row = [row for row in section.rows("kind") if row["model"] == "colorectal"]
     runs, error = column(row, "runs: median, most"), column(row, "error: median, worst", 1)
@@ -72,7 +80,7 @@ def sbibm(section):
 
 def sizes(section):
     rows = section.rows("floor")
-    right, trusted = (sum(column(rows, name)) for name in ("and within 0.3 sd", "trusted"))
+    right, trusted = (sum(column(rows, name)) for name in ("and right", "trusted"))
     runs = span(column(rows, "runs: median, most"))
     individuals = span(column(rows, "individuals ÷ floor: median, most"))
     return len(rows), len(held_out(rows)), right, trusted, 0.3, *runs, *individuals
@@ -99,7 +107,7 @@ def psa(section):
     stopped = [runs for runs in column(rows, "runs: median") if runs < budget]
     trusted = column(rows, "trusted")
     spent = len(rows) - len(stopped)
-    return len(rows), *errors, len(stopped), *span(stopped), spent, budget, *span(trusted)
+    return len(rows), *errors, len(stopped), *span(stopped), spent, budget, max(trusted)
 
 
 def scenarios(section):
@@ -123,6 +131,7 @@ def evaluation(section):
 
 FIGURES = {
     "is-the-verdict-sound": verdict,
+    "with-monte-carlo-noise": noisy_verdict,
     "active-calibration": calibrate,
     "an-outside-benchmark": sbibm,
     "calibration-with-chosen-sizes": sizes,
@@ -145,8 +154,9 @@ def test_the_readme_has_no_other_figures():
     assert numbers(section) == [n for anchor in FIGURES for n in numbers(CLAIMS[anchor])]
 
 
-def test_the_index_of_measurements_names_real_scripts_and_flags():
-    for row in Section("index-of-measurements").rows("command"):
-        script, *arguments = row["command"].partition("`")[0].split()
+def test_the_benchmarks_name_real_scripts_and_flags():
+    commands = re.findall(r"`(\w+\.py)([^`]*)`", BENCHMARKS)
+    assert commands
+    for script, arguments in commands:
         source = (ROOT / "benchmarks" / script).read_text("utf-8")
-        assert [a for a in arguments if a.startswith("--") and f'"{a}"' not in source] == []
+        assert [a for a in arguments.split() if a[:2] == "--" and f'"{a}"' not in source] == []
