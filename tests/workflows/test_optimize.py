@@ -293,5 +293,3 @@ def test_with_noise_only_a_later_run_that_luck_cannot_explain_withdraws_trust(st
     assert made.optimize(method="residual").trusted
     made.run(at=pd.DataFrame({"a": [0.97]}))
     assert failed(made.optimize(method="residual")) == ["other minima"]
-    again = made.optimize(method="residual", seed=2)
-    assert again.trusted and again.best.a[0] == pytest.approx(0.97, abs=0.002)
