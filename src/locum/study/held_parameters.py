@@ -20,6 +20,7 @@ from locum.problem.targets import Targets
 from locum.store.records import COMMON
 from locum.study.probes import Prober, outputs_of
 from locum.study.workspace import Workspace
+from locum.workflows.calibrate.sites import observed_settings
 from locum.workflows.input_effects import MAX_REGRESSED, MISS, drift_from_targets, normal_scores
 from locum.workflows.seeds import run_seed
 
@@ -113,12 +114,9 @@ class HeldParameters:
     ) -> tuple[Matrix, Indices] | None:
         """A row for each sample, and the targets that its columns are of."""
         names, model = [setting.name for setting in self.domain.settings], self.workspace.in_use[-1]
-        table = np.column_stack(  # the zeros give targets with no settings one site
-            [np.zeros(len(self.targets)), *(self.targets.settings[name] for name in names)]
-        )
-        sites, site_of = np.unique(table, axis=0, return_inverse=True)
+        sites, site_of = observed_settings(self.domain, self.targets)
         probed = np.unique(np.linspace(0, len(sites) - 1, MAX_SITES).round().astype(int))
-        settings = [dict(zip(names, site[1:].tolist(), strict=True)) for site in sites[probed]]
+        settings = [dict(zip(names, site.tolist(), strict=True)) for site in sites[probed]]
         calls = []
         for row, point in enumerate(sample.to_dict("records")):
             own_seed = run_seed(prober.seed, paired or row)  # paired rows share one
@@ -128,6 +126,6 @@ class HeldParameters:
         if (results := prober.run(self.workspace, calls, why)) is None:
             return None
         outputs = outputs_of(results, self.targets.names).reshape(len(sample), len(probed), -1)
-        rows = np.flatnonzero(np.isin(site_of.ravel(), probed))
-        at_site = outputs[:, np.searchsorted(probed, site_of.ravel()[rows]), rows]
+        rows = np.flatnonzero(np.isin(site_of, probed))
+        at_site = outputs[:, np.searchsorted(probed, site_of[rows]), rows]
         return self.targets.take(rows).departures(at_site), rows
