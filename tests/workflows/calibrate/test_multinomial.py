@@ -25,6 +25,16 @@ def model(p):
     return dict(zip("xyz", total * shares(p["a"], p["b"]), strict=True))
 
 
+def with_undeclared_noise(total, noise):
+    rng = np.random.default_rng(0)
+
+    def noisy(p):
+        outputs = total * shares(p["a"], p["b"]) * (1 + noise * rng.standard_normal(3))
+        return dict(zip("xyz", outputs, strict=True))
+
+    return noisy
+
+
 @pytest.fixture
 def calibrate(tmp_path, monkeypatch):
     monkeypatch.setattr("locum.study.session.write_report", lambda *_: None)
@@ -78,13 +88,7 @@ def study_of(function, out, seed=0):
 
 @pytest.mark.parametrize(("total", "noise", "harmless"), [(1e-4, 0.03, False), (1e4, 1e-4, True)])
 def test_undeclared_noise_is_judged_as_a_share(tmp_path, total, noise, harmless):
-    rng = np.random.default_rng(0)
-
-    def noisy(p):
-        outputs = total * shares(p["a"], p["b"]) * (1 + noise * rng.standard_normal(3))
-        return dict(zip("xyz", outputs, strict=True))
-
-    found = study_of(noisy, tmp_path).calibrate(max_runs=45)
+    found = study_of(with_undeclared_noise(total, noise), tmp_path).calibrate(max_runs=45)
     assert passes(found, "repeated runs") == harmless
 
 
@@ -121,13 +125,9 @@ def test_the_best_fit_is_that_of_the_shares(tmp_path, total):
 
 @pytest.mark.parametrize(("total", "noise", "harmless"), [(1e-4, 0.03, False), (1e4, 1e-5, True)])
 def test_a_best_fit_judges_undeclared_noise_as_a_share(tmp_path, total, noise, harmless):
-    rng = np.random.default_rng(0)
-
-    def noisy(p):
-        outputs = total * shares(p["a"], p["b"]) * (1 + noise * rng.standard_normal(3))
-        return dict(zip("xyz", outputs, strict=True))
-
-    found = study_of(noisy, tmp_path).optimize(method="residual", max_runs=60)
+    found = study_of(with_undeclared_noise(total, noise), tmp_path).optimize(
+        method="residual", max_runs=60
+    )
     assert passes(found, "repeated runs") == harmless
 
 
